@@ -1,0 +1,1 @@
+"""Readers of the user's study, tables, profiles and weather."""

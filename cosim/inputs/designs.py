@@ -1,0 +1,97 @@
+"""Read a design from a CSV file or from pandas, and fit it to the feeder."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import cast
+
+import pandas as pd
+
+from cosim.inputs.controls import resolve_control
+from cosim.inputs.spreadsheet import unguard
+from cosim.inputs.study import Study
+from cosim.inputs.tables import Table, read_table, table_from_frame
+from cosim.model.connection import connect
+from cosim.model.design import KINDS, Design, Kind, Unit
+from cosim.model.errors import InputError, suggest
+from cosim.model.feeder import Feeder
+from cosim.model.profiles import Profiles
+
+COLUMNS = ("name", "kind", "bus", "kw", "kva", "kwh", "control", "curve", "priority", "power_factor")
+_REQUIRED = COLUMNS[:4]
+_NUMERIC = ("kw", "kva", "kwh", "power_factor")
+
+DesignSource = str | os.PathLike[str] | pd.DataFrame
+
+
+def design_table(source: DesignSource) -> Table:
+    if isinstance(source, pd.DataFrame):
+        named = source.reset_index() if source.index.name == "name" else source
+        if "bus" in named and len(named) and pd.api.types.is_float_dtype(named["bus"]):
+            raise InputError(
+                "design",
+                'the buses are decimal numbers, in which 611.10 and 611.1 are the same. '
+                'Make them text: pandas.read_csv(path, dtype={"bus": str}).',
+            )
+        table = table_from_frame(named, "design")
+    else:
+        table = read_table(
+            Path(source),
+            "design",
+            lambda names: len(set(names) & set(COLUMNS)) >= 2,
+            f"the columns {','.join(COLUMNS[:7])}",
+        )
+    for column in table.columns:
+        if column not in COLUMNS:
+            raise InputError(table.name, f'column "{column}" is not known. {suggest(column, COLUMNS)}')
+    if missing := [column for column in _REQUIRED if column not in table.columns]:
+        raise InputError(table.name, f'the column "{missing[0]}" is missing. Add it.')
+    return table
+
+
+def read_design(table: Table, study: Study, feeder: Feeder, profiles: Profiles) -> Design:
+    numbers = {c: table.numbers(c, blank_ok=c != "kw") for c in _NUMERIC if c in table.columns}
+    units: dict[str, Unit] = {}
+    for row in range(len(table.rows)):
+        text = {column: unguard(cells[row]) for column, cells in table.columns.items()}
+        given = {c: float(v[row]) for c, v in numbers.items() if not math.isnan(v[row])}
+        unit = _unit(text, given, table.place(row), study, feeder)
+        if unit.name.lower() in units:
+            raise InputError(table.place(row), f'the name "{unit.name}" is used twice. Rename one.')
+        if unit.control.mode != "optimal_pq":
+            require_profile(unit.kind, profiles, table.place(row))
+        units[unit.name.lower()] = unit
+    return Design(tuple(unit for unit in units.values() if unit.kw > 0 or unit.kva > 0))
+
+
+def require_profile(kind: str, profiles: Profiles, place: str) -> None:
+    if kind in ("pv", "wind") and kind not in profiles.output:
+        keys = "pv or weather" if kind == "pv" else "wind"
+        raise InputError(place, f"{kind} needs a profile. Set {keys} under [profiles].")
+
+
+def _unit(
+    text: Mapping[str, str], given: Mapping[str, float], place: str, study: Study, feeder: Feeder
+) -> Unit:
+    for column in ("name", "kind", "bus"):
+        if not text[column]:
+            raise InputError(place, f"{column} is empty. Fill it in.")
+    kind = text["kind"].lower()
+    if kind not in KINDS:
+        raise InputError(place, f'kind "{text["kind"]}" is not known. {suggest(kind, KINDS)}')
+    kw, kva, kwh = given["kw"], given.get("kva", given["kw"]), given.get("kwh", 0.0)
+    if min(kw, kva, kwh) < 0 or (kw > 0 and kva == 0):
+        raise InputError(place, "kw, kva and kwh are ratings. Write them above 0, or leave kva empty.")
+    if kind == "storage" and kw > 0 and kwh == 0:
+        raise InputError(place, "storage needs an energy rating. Fill in kwh.")
+    control = resolve_control(
+        study,
+        place,
+        text.get("control", "").lower() or "unity",
+        text.get("curve") or None,
+        text.get("priority", "").lower() or None,
+        given.get("power_factor"),
+    )
+    connection = connect(feeder, text["bus"], place)
+    return Unit(text["name"], cast(Kind, kind), text["bus"], connection, kw, kva, kwh, control)

@@ -1,0 +1,81 @@
+"""Scheduled P and Q for the units of a design."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cosim.inputs.series import read_timed_table, series_in_frame, series_in_table
+from cosim.inputs.spreadsheet import unguard
+from cosim.inputs.tables import column_name
+from cosim.model.arrays import Floats
+from cosim.model.design import Design, Unit
+from cosim.model.errors import InputError, suggest
+from cosim.model.profiles import Profiles
+
+_ROUNDING = 1e-4  # of a rating, for schedules saved with few digits
+
+
+def schedules_beside(design: Path) -> Path:
+    return design.with_name(f"{design.stem}_schedules.csv")
+
+
+def with_schedules(
+    design: Design, source: Path | pd.DataFrame | None, profiles: Profiles, date_order: str | None
+) -> Design:
+    """Attach columns named "UNIT.kw" and "UNIT.kvar", and check that each unit can follow."""
+    place, columns = "schedules", {}
+    if isinstance(source, Path):
+        table = read_timed_table(source, place, "the columns time,NAME.kw,NAME.kvar")
+        place, columns = table.name, series_in_table(table, date_order)
+    elif source is not None:
+        columns = series_in_frame(source, place)
+    given = {column_name(unguard(name)): s.on(profiles.horizon) for name, s in columns.items()}
+    known = [column_name(f"{unit.name}.{part}") for unit in design.units for part in ("kw", "kvar")]
+    for name in given:
+        if name not in known:
+            remedy = suggest(name, known, "Name each column UNIT.kw or UNIT.kvar.")
+            raise InputError(place, f'column "{name}" belongs to no unit of the design. {remedy}')
+    units = tuple(
+        replace(unit, schedule_kw=given.get(kw), schedule_kvar=given.get(kvar))
+        for unit, kw, kvar in zip(design.units, known[::2], known[1::2], strict=True)
+    )
+    for unit in units:
+        _check(unit, profiles, place)
+    return Design(units)
+
+
+def _check(unit: Unit, profiles: Profiles, place: str) -> None:
+    def refuse_where(excess: Floats, problem: str) -> None:
+        if (steps := np.flatnonzero(excess > _ROUNDING * max(unit.kw, unit.kva))).size:
+            when = profiles.horizon.time_of(steps[0])
+            raise InputError(f"{place}, at {when:%Y-%m-%d %H:%M}", f'"{unit.name}" {problem}')
+
+    is_scheduled = unit.control.mode == "optimal_pq"
+    if unit.schedule_kvar is not None and not is_scheduled:
+        raise InputError(
+            place, f'"{unit.name}" has scheduled kvar. Set its control to "optimal_pq" to use it.'
+        )
+    if unit.schedule_kw is None:
+        if is_scheduled and (unit.schedule_kvar is None or unit.kind not in (*profiles.output, "storage", "generator")):
+            raise InputError(
+                place,
+                f'"{unit.name}" is under optimal_pq, and has no schedule. Add the columns '
+                f'"{unit.name}.kw" and "{unit.name}.kvar" to DESIGN_schedules.csv beside DESIGN.csv.',
+            )
+    else:
+        kw = unit.schedule_kw
+        ceiling = unit.kw * profiles.output.get(unit.kind, np.ones(1))
+        refuse_where(kw - ceiling, "is scheduled above its rating or its profile. Lower the kW.")
+        floor = -unit.kw if unit.kind == "storage" else 0.0
+        refuse_where(floor - kw, f"cannot go below {floor:g} kW. Injection is positive.")
+        if unit.kind == "storage":
+            # No efficiency lets a store give out more, over any stretch, than it holds plus takes in.
+            given_kwh = np.cumsum(np.r_[0.0, kw]) * profiles.horizon.step_h
+            drawn_kwh = (given_kwh - np.minimum.accumulate(given_kwh))[1:]
+            refuse_where(drawn_kwh - unit.kwh, f"has given more than its {unit.kwh:g} kWh. Charge it first.")
+    if is_scheduled:
+        kvar = 0.0 if unit.schedule_kvar is None else unit.schedule_kvar
+        kw = np.clip(profiles.offered_kw(unit), None, unit.kva if unit.schedule_kw is None else None)
+        refuse_where(np.hypot(kw, kvar) - unit.kva, f"needs over its {unit.kva:g} kVA. Lower kW or kvar.")

@@ -1,0 +1,84 @@
+"""Where a study came from: its folder for paths, and its lines for error messages."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from cosim.model.errors import InputError, suggest
+
+Key = str | int
+
+
+@dataclass(frozen=True)
+class StudySource:
+    name: str
+    folder: Path
+    text: str = ""
+
+    def path(self, path: Path) -> Path:
+        return self.folder / Path(str(path).replace("\\", "/")).expanduser()
+
+    def place(self, *keys: Key) -> str:
+        """Such as "study.toml, line 9, optimize.candidates[1].buses"; tables count from 1."""
+        dotted = "".join(f"[{k + 1}]" if isinstance(k, int) else f".{k}" for k in keys).lstrip(".")
+        line = self._line_of(keys)
+        return ", ".join(filter(None, [self.name, line and f"line {line}", dotted]))
+
+    def explain(self, error: ValidationError, schema: type[BaseModel]) -> InputError:
+        # A misspelt key also shows as a missing one, and the misspelling is the better clue.
+        first = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
+        keys, given = first["loc"], first["input"]
+        if first["type"] == "extra_forbidden":
+            known = _section_at(schema, keys[:-1]).model_fields
+            problem = f'"{keys[-1]}" is not a known key. {suggest(str(keys[-1]), known)}'
+        elif first["type"] == "missing":
+            problem = "this is required. Add it."
+        elif first["type"] == "literal_error":
+            choices = re.findall(r"'(.*?)'", first["ctx"]["expected"])
+            problem = f'"{given}" is not a choice. {suggest(str(given), choices)}'
+        elif first["type"] == "value_error":
+            problem = f"{first['ctx']['error']}."
+        elif first["type"] in ("tuple_type", "model_type", "dict_type"):
+            wanted = "a list" if first["type"] == "tuple_type" else "a table"
+            problem = f"this should be {wanted}. A list of tables is written [[like.this]]."
+        else:
+            problem = f"{first['msg'].replace('Input', 'this', 1)}; it is {given!r}."
+        return InputError(self.place(*keys), problem)
+
+    def _line_of(self, keys: Sequence[Key]) -> int:
+        """The line that comes closest to the key, or 0."""
+        table: tuple[Key, ...] = ()
+        seen: dict[str, int] = {}
+        best = (0, 0)
+        for number, line in enumerate(self.text.split("\n"), start=1):
+            if header := re.match(r"\s*(\[\[?)\s*([A-Za-z_][\w.\-]*)\s*\]", line):
+                table = tuple(header[2].split("."))
+                if header[1] == "[[":
+                    seen[header[2]] = seen.get(header[2], -1) + 1
+                    table += (seen[header[2]],)
+                here = table
+            elif key := re.match(r"\s*([\w.\-]+)\s*=", line):
+                here = table + tuple(key[1].split("."))
+            else:
+                continue
+            if tuple(keys[: len(here)]) == here and len(here) > best[0]:
+                best = (len(here), number)
+        return best[1]
+
+
+def section_of(annotation: Any) -> type[BaseModel] | None:
+    """The section that a field holds, directly, optionally or many times over."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(section_of, get_args(annotation))), None)
+
+
+def _section_at(schema: type[BaseModel], keys: Sequence[Key]) -> type[BaseModel]:
+    for key in keys:
+        if key in schema.model_fields:
+            schema = section_of(schema.model_fields[str(key)].annotation) or schema
+    return schema

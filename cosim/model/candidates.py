@@ -1,0 +1,60 @@
+"""What the optimiser may build, and what it is after."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.model.arrays import Floats
+from cosim.model.connection import Connection
+from cosim.model.design import Design, Kind, Unit
+from cosim.model.inverter import Control
+
+
+@dataclass(frozen=True)
+class Site:
+    name: str
+    kind: Kind
+    bus: str
+    connection: Connection
+    control: Control
+    kva_per_kw: float
+    min_kw: float  # if built at all
+    max_kw: float
+
+
+@dataclass(frozen=True)
+class Group:
+    """The sites of one `[[optimize.candidates]]` table, and the bounds that they share."""
+
+    sites: range
+    min_sites: int = 0
+    max_sites: int | None = None
+    min_total_kw: float = 0.0
+    max_total_kw: float | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    objective: str
+    sites: tuple[Site, ...]
+    groups: tuple[Group, ...]
+    mip_gap: float
+    time_limit_s: float
+    max_rounds: int
+
+    @property
+    def max_kw(self) -> Floats:
+        return np.array([site.max_kw for site in self.sites])
+
+    @property
+    def may_build_nothing(self) -> bool:
+        return not any(group.min_sites or group.min_total_kw for group in self.groups)
+
+    def design(self, sizes_kw: Floats) -> Design:
+        return Design(
+            tuple(
+                Unit(s.name, s.kind, s.bus, s.connection, kw, round(kw * s.kva_per_kw, 9), 0, s.control)
+                for s, kw in zip(self.sites, sizes_kw.tolist(), strict=True)
+                if kw > 0
+            )
+        )

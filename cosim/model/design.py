@@ -1,0 +1,34 @@
+"""A design: the units to add to a feeder."""
+
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from cosim.model.arrays import Floats
+from cosim.model.connection import Connection
+from cosim.model.inverter import Control
+
+Kind = Literal["pv", "storage", "wind", "generator"]
+KINDS: tuple[str, ...] = get_args(Kind)
+
+
+@dataclass(frozen=True)
+class Unit:
+    name: str
+    kind: Kind
+    bus: str  # as the user wrote it
+    connection: Connection
+    kw: float  # the DC rating for PV
+    kva: float
+    kwh: float = 0.0
+    control: Control = field(default_factory=Control)
+    schedule_kw: Floats | None = None
+    schedule_kvar: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Design:
+    units: tuple[Unit, ...] = ()
+
+    @property
+    def installed_kw(self) -> float:
+        return float(sum(unit.kw for unit in self.units))

@@ -1,0 +1,32 @@
+"""What a whole simulation tells the optimiser, in a size that does not grow with time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.model.arrays import Floats, Ints
+
+# Finer towards full sun, where limits bind. Band 0 is no output at all.
+_BAND_EDGES = (0.0, 0.15, 0.35, 0.55, 0.7, 0.82, 0.92)
+BANDS = len(_BAND_EDGES) + 1
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """The worst signed value of each check, and its step, in each band of resource output."""
+
+    worst: Floats  # (band, check); -inf for a band without solved steps
+    step: Ints
+
+    @property
+    def overall(self) -> Floats:
+        return self.worst.max(axis=0)
+
+    @property
+    def overall_step(self) -> Ints:
+        return np.take_along_axis(self.step, self.worst.argmax(axis=0)[None], axis=0)[0]
+
+
+def output_bands(output: Floats) -> Ints:
+    """The band of each step, by its share of the highest output."""
+    return np.searchsorted(_BAND_EDGES, output / max(output.max(), 1e-12))

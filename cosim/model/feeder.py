@@ -1,0 +1,130 @@
+"""What a feeder contains, as plain values.
+
+Node indices are OpenDSS's own references: 0 is ground, and i is row i - 1 of the system matrix.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.model.arrays import Complexes, Floats, Ints, Sparse
+from cosim.model.errors import Note
+
+
+@dataclass(frozen=True)
+class Bus:
+    name: str
+    index: Mapping[int, int]  # node number -> node index
+    no_load_v: Mapping[int, complex]
+    phases: tuple[int, ...]  # energised nodes, without the neutral
+    neutral: int  # the node that single-phase customers return to; 0 is ground
+    base_v: float  # line to neutral
+    grounded: bool
+    has_load: bool
+
+    def nominal_v(self, node: int, other: int) -> float:
+        """Nominal volts between two nodes: the base times 1, √3 (delta) or 2 (split-phase)."""
+        ratio = abs(self.no_load_v[node] - self.no_load_v.get(other, 0.0)) / self.base_v
+        if other not in self.phases:
+            return self.base_v * (np.sqrt(3) if 1.5 < ratio < 2.0 else 1.0)  # a high leg is √3
+        turn = self.no_load_v[node] * np.conj(self.no_load_v[other])
+        opposite = turn.real < -0.95 * abs(turn)
+        high_leg = abs(turn.real) < 0.2 * abs(turn) and self.grounded
+        return self.base_v * (2.0 if opposite or high_leg else np.sqrt(3))
+
+
+@dataclass(frozen=True)
+class Meters:
+    """Voltages as customers see them: each between two nodes, over its nominal value."""
+
+    names: tuple[str, ...]
+    plus: Ints
+    minus: Ints
+    nominal_v: Floats
+
+    def read_pu(self, volts: Complexes) -> Floats:
+        return np.abs(volts[self.plus] - volts[self.minus]) / self.nominal_v
+
+
+@dataclass(frozen=True)
+class Branches:
+    """Rated lines and transformers.
+
+    A *conductor* is one end of one wire of any power delivery element, in the engine's order. A
+    *flow* is a line conductor's current or a winding's complex power, over its rating. An
+    element's loading is its largest flow.
+    """
+
+    names: tuple[str, ...]
+    first_flow: Ints
+    conductor_node: Ints
+    admittance: Sparse  # conductor amps from node volts, at the taps the feeder loads with
+    line_flows: Sparse  # flows from conductor amps
+    winding_flows: Sparse  # flows from conductor volt-amps
+
+    @property
+    def is_transformer(self) -> np.ndarray:
+        return np.array([not name.startswith("Line.") for name in self.names], dtype=bool)
+
+    def flows(self, volts: Complexes, amps: Complexes) -> Complexes:
+        power = volts[self.conductor_node] * np.conj(amps)
+        return self.line_flows @ amps + self.winding_flows @ power
+
+    def worst(self, by_flow: Floats) -> Floats:
+        """The largest value among each element's flows."""
+        return np.maximum.reduceat(by_flow, self.first_flow) if self.names else by_flow[:0]
+
+
+@dataclass(frozen=True)
+class Regulator:
+    """A tap changer and what its control senses: |voltage / PT - (R + jX) x current / CT|."""
+
+    name: str
+    transformer: str
+    tap_winding: int
+    neutral_tap: float
+    tap_step: float
+    conductors: Ints  # all of the transformer's
+    tapped: np.ndarray  # which of them belong to the tapped winding
+    sensed_nodes: Ints  # (plus, minus) for each phase that the control may follow
+    sensed_conductors: Ints
+    follows: str  # "max", "min", or "one" for a single sensed phase
+    pt_ratio: float
+    drop_per_amp: complex
+    target_v: float
+    band_v: float
+
+
+@dataclass(frozen=True)
+class Shape:
+    """One of the feeder's own time shapes."""
+
+    name: str  # with its class, such as "LoadShape.residential"
+    columns: Mapping[str, Floats]  # by property: mult and qmult, or temp
+    interval_s: float  # 0 where `hours` gives the times
+    hours: Floats
+    only_for_loads: bool
+
+
+@dataclass(frozen=True)
+class Feeder:
+    name: str
+    frequency_hz: float
+    node_names: tuple[str, ...]
+    buses: Mapping[str, Bus]
+    meters: Meters
+    branches: Branches
+    regulators: tuple[Regulator, ...]
+    switched_capacitors: tuple[str, ...]
+    sources: tuple[str, ...]
+    source_buses: tuple[str, ...]
+    load_kw: float
+    counts: Mapping[str, int]  # enabled elements by class
+    neutral_nodes: tuple[str, ...]
+    dead_nodes: tuple[str, ...]
+    meshed: bool
+    remembers: tuple[str, ...]  # elements whose state cannot be restored, such as storage
+    reads_clock: bool  # some control acts on the time of day
+    generation_multiplier: float
+    notes: tuple[Note, ...]

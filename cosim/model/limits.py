@@ -1,0 +1,82 @@
+"""Limits, and the checks that they put on a feeder."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.model.arrays import Bools, Floats
+from cosim.model.feeder import Feeder
+
+# The power flow's own convergence tolerance: a source set to 1.05 pu must not fail by rounding.
+TOLERANCE = 1e-6
+PREEXISTING_ROOM_PU = 0.002
+PREEXISTING_ROOM_LOADING = 0.01
+
+
+@dataclass(frozen=True)
+class Limits:
+    voltage_min: float = 0.95
+    voltage_max: float = 1.05
+    transformer_loading: float = 1.0
+    line_loading: float = 1.0
+    preexisting: str = "no_worse"
+    marginal_voltage_min: float = 0.98
+    marginal_voltage_max: float = 1.02
+    marginal_loading: float = 0.95
+
+
+@dataclass(frozen=True)
+class Checks:
+    """One limit on one element each: upper voltages, lower voltages, then loadings.
+
+    Values are *signed* so that larger is always worse: a lower voltage check holds -voltage.
+    """
+
+    element: tuple[str, ...]
+    limit_name: tuple[str, ...]
+    limit: Floats
+    marginal: Floats
+    meters: int
+    no_worse: bool
+
+    @classmethod
+    def of(cls, feeder: Feeder, limits: Limits) -> "Checks":
+        nodes, is_transformer = feeder.meters.names, feeder.branches.is_transformer
+        loading = np.where(is_transformer, limits.transformer_loading, limits.line_loading)
+        limit = np.r_[np.repeat([limits.voltage_max, -limits.voltage_min], len(nodes)), loading]
+        marginal = np.r_[
+            np.repeat([limits.marginal_voltage_max, -limits.marginal_voltage_min], len(nodes)),
+            loading * limits.marginal_loading,
+        ]
+        names = ["voltage_max"] * len(nodes) + ["voltage_min"] * len(nodes)
+        names += ["transformer_loading" if t else "line_loading" for t in is_transformer]
+        return cls(
+            element=nodes + nodes + feeder.branches.names,
+            limit_name=tuple(names),
+            limit=limit,
+            marginal=np.minimum(marginal, limit),
+            meters=len(nodes),
+            no_worse=limits.preexisting == "no_worse",
+        )
+
+    @property
+    def is_voltage(self) -> Bools:
+        return np.arange(len(self.limit)) < 2 * self.meters
+
+    @property
+    def scale(self) -> Floats:
+        """Changes of like gravity, for ranking: 0.01 pu of voltage and 10 % of a rating."""
+        return np.where(self.is_voltage, 0.01, 0.1)
+
+    def tolerated(self, baseline_worst: Floats) -> Floats:
+        """How far each check may go without being worse than before the design."""
+        room = np.where(self.is_voltage, PREEXISTING_ROOM_PU, PREEXISTING_ROOM_LOADING)
+        return np.where(baseline_worst > self.limit + TOLERANCE, baseline_worst + room, self.limit)
+
+    def allowed(self, baseline_worst: Floats) -> Floats:
+        return self.tolerated(baseline_worst) if self.no_worse else self.limit
+
+
+def signed(voltage_pu: Floats, loading: Floats) -> Floats:
+    """Voltages and loadings in the order and sign of `Checks`, along the last axis."""
+    return np.concatenate([voltage_pu, -voltage_pu, loading], axis=-1)

@@ -1,0 +1,1 @@
+"""The only code that talks to OpenDSS: loading, describing, translating and stepping."""

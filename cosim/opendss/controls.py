@@ -1,0 +1,116 @@
+"""The feeder's own controls: what they sense, and which of them remember the past."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from cosim.model.feeder import Regulator
+from cosim.opendss.engine import Engine, activate, each
+from cosim.opendss.wiring import Delivery
+
+PROTECTION = ("Fuse", "Recloser", "Relay")
+_DISPATCHERS = ("StorageController", "GenDispatcher", "ExpControl", "UPFCControl", "ESPVLControl")
+CONTROLS = ("RegControl", "CapControl", "InvControl", "SwtControl", *_DISPATCHERS)
+
+
+def read_regulators(
+    dss: Engine, deliveries: Sequence[Delivery], node_index: Mapping[str, int]
+) -> tuple[Regulator, ...]:
+    by_name = {element.name.lower(): element for element in deliveries}
+    found: dict[str, Regulator] = {}
+    for name in each(dss, "RegControl"):
+        setting = {key: dss.Properties.Value(key) for key in dss.Element.AllPropertyNames()}
+        target = setting["Transformer"].lower()
+        element = by_name.get(f"transformer.{target}") or by_name.get(f"autotrans.{target}")
+        if element is not None and int(setting["MaxTapChange"]) != 0:
+            regulator = _regulator(dss, name, setting, element, node_index)
+            found.setdefault(f"{element.name} {regulator.tap_winding}", regulator)
+    return tuple(found.values())
+
+
+def _regulator(
+    dss: Engine,
+    name: str,
+    setting: Mapping[str, str],
+    element: Delivery,
+    node_index: Mapping[str, int],
+) -> Regulator:
+    winding, tap_winding = int(setting["Winding"]) - 1, int(setting["TapWinding"])
+    activate(dss, element.name)
+    is_delta = dss.Properties.Value("Conns").strip("[ ").split(", ")[winding] == "delta"
+    dss.Properties.Value("Wdg", str(tap_winding))
+    low, high, count = (float(dss.Properties.Value(k)) for k in ("MinTap", "MaxTap", "NumTaps"))
+
+    follows = setting["PTPhase"].lower() if setting["PTPhase"].isalpha() else "one"
+    phases = [int(setting["PTPhase"]) - 1] if follows == "one" else list(range(element.phases))
+    nodes, pt_ratio = element.nodes[winding], float(setting["PTRatio"])
+    drop_per_amp = complex(float(setting["R"]), float(setting["X"])) / float(setting["CTPrim"])
+    if setting["Bus"]:
+        bus, *suffix = setting["Bus"].lower().split(".")
+        numbers = [*suffix, *map(str, range(len(suffix) + 1, element.phases + 1))]
+        nodes = np.array([*(node_index.get(f"{bus}.{n}", 0) for n in numbers), 0])
+        pt_ratio, drop_per_amp = float(setting["RemotePTRatio"]), 0j
+    ring = is_delta and element.phases > 1
+    at = element.first_conductor + np.arange(element.nodes.size).reshape(element.nodes.shape)
+    return Regulator(
+        name=name,
+        transformer=element.name,
+        tap_winding=tap_winding,
+        neutral_tap=(low + high) / 2,
+        tap_step=(high - low) / max(count, 1),
+        conductors=at.ravel(),
+        tapped=np.isin(at.ravel(), at[tap_winding - 1]),
+        sensed_nodes=np.array(
+            [(nodes[p], nodes[(p + 1) % element.phases if ring else element.phases]) for p in phases]
+        ),
+        sensed_conductors=at[winding, phases],
+        follows=follows,
+        pt_ratio=pt_ratio,
+        drop_per_amp=drop_per_amp,
+        target_v=float(setting["VReg"]),
+        band_v=float(setting["Band"]),
+    )
+
+
+def switched_capacitors(dss: Engine) -> tuple[str, ...]:
+    names = [f"Capacitor.{dss.Properties.Value('Capacitor')}" for _ in each(dss, "CapControl")]
+    return tuple(dict.fromkeys(names))
+
+
+def remembering(dss: Engine) -> tuple[str, ...]:
+    """Elements with a state that cannot be read and restored, so time cannot be split."""
+
+    def is_set(*pairs: tuple[str, str]) -> bool:
+        return any(dss.Properties.Value(key).lower() != plain for key, plain in pairs)
+
+    found = [name for kind in ("Storage", "SwtControl", *_DISPATCHERS) for name in each(dss, kind)]
+    found += [n for n in each(dss, "Generator") if is_set(("UseFuel", "no"))]
+    found += [n for n in each(dss, "RegControl") if is_set(("Reversible", "no"), ("Cogen", "no"))]
+    memoryless = (
+        ("Voltage_CurveX_Ref", "rated"),
+        ("RateOfChangeMode", "inactive"),
+        ("Hysteresis_Offset", "0"),
+    )
+    for name in each(dss, "InvControl"):
+        modes = (dss.Properties.Value("Mode") + dss.Properties.Value("CombiMode")).lower()
+        if is_set(*memoryless) or "dynamic" in modes or "drc" in modes:
+            found.append(name)
+    return tuple(found)
+
+
+def reads_clock(dss: Engine) -> bool:
+    timed = [n for n in each(dss, "CapControl") if dss.Properties.Value("Type").lower() == "time"]
+    return bool(timed or list(each(dss, "Storage")))
+
+
+def capturing_everything(dss: Engine) -> dict[str, list[str]]:
+    """The units that each of the feeder's inverter controls drives today.
+
+    A control without a list takes every PV and storage unit, and would take the design's too.
+    """
+    found = {}
+    for kind in ("InvControl", "ExpControl"):
+        for name in each(dss, kind):
+            listed = dss.Properties.Value("DERList").strip("[] ")
+            found[name] = [unit.strip() for unit in listed.split(",") if unit.strip()]
+    return found

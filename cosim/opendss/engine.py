@@ -1,0 +1,100 @@
+"""Access to an OpenDSS engine that nothing else in the process shares."""
+
+import re
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from cosim.model.arrays import Complexes
+
+Engine: TypeAlias = Any  # opendssdirect's interface is untyped.
+MASTER = "Master.dss"
+
+# One context for each thread: sharing one crashes, and discarded ones are never freed.
+_local = threading.local()
+
+
+class ScriptError(Exception):
+    """OpenDSS refused a line of a script."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        found = re.search(r'\[file: "(.*?)", line: (\d+)\]', message)
+        self.file = Path(found[1]).name if found else ""
+        self.line = int(found[2]) if found else 0
+        self.reason = " ".join(message.split("[file:")[0].split())
+
+
+def engine() -> Engine:
+    """This thread's engine, which returns NumPy arrays."""
+    if not hasattr(_local, "engine"):
+        # Imported here because it is slow, and the parent process never needs it.
+        from opendssdirect import dss
+        from opendssdirect.OpenDSSDirect import OpenDSSDirect
+
+        dss.Basic.AllowChangeDir(False)
+        _local.engine = OpenDSSDirect(dss.NewContext()._api_util, prefer_lists=False)
+        _local.engine.Basic.AllowEditor(False)
+        _local.engine.Basic.AllowDOScmd(False)
+    return _local.engine
+
+
+def write_files(files: Mapping[str, bytes], folder: Path) -> None:
+    for name, content in files.items():
+        path = folder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
+
+
+@contextmanager
+def compiled(files: Mapping[str, bytes]) -> Iterator[Engine]:
+    """Compile a model in a scratch folder, which also takes whatever the engine writes."""
+    dss = engine()
+    with tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as folder:
+        write_files(files, Path(folder))
+        try:
+            dss.Text.Command(f'Compile "{Path(folder) / MASTER}"')
+        except dss.DSSException as error:
+            raise ScriptError(str(error).replace(folder, "")) from None
+        yield dss
+
+
+def each(dss: Engine, class_name: str) -> Iterator[str]:
+    """Make each enabled element of a class active in turn, and yield its full name."""
+    dss.Circuit.SetActiveClass(class_name)
+    for name in dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else []:
+        activate(dss, f"{class_name}.{name}")
+        if dss.CktElement.Enabled():
+            yield f"{class_name}.{name}"
+
+
+def activate(dss: Engine, element: str) -> None:
+    # The engine keeps the previous element active when it does not know a name.
+    if dss.Circuit.SetActiveElement(element) < 0:
+        raise KeyError(element)
+
+
+def numbers(text: str) -> list[float]:
+    """The numbers in an array property such as "[115, 4.16, ]"."""
+    return [float(word) for word in re.findall(r"[^\s,\[\]()|]+", text)]
+
+
+def as_complex(pairs: Any) -> Complexes:
+    return np.ascontiguousarray(pairs, dtype=float).view(complex)
+
+
+def node_vector(dss: Engine, pointer: Any) -> Complexes:
+    """A live view of one of the engine's node vectors, ground first."""
+    return np.frombuffer(dss.dss_ffi.buffer(pointer, 16 * (dss.Circuit.NumNodes() + 1)), complex)
+
+
+def primitive_admittance(dss: Engine) -> Complexes:
+    """The active element's admittance matrix."""
+    values = as_complex(dss.CktElement.YPrim())
+    size = round(np.sqrt(len(values)))
+    return values.reshape(size, size).T.copy()

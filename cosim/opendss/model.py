@@ -1,0 +1,87 @@
+"""Assemble the model that is simulated. The one in a results folder is the same, byte for byte."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from cosim.model.design import Design
+from cosim.model.errors import Note
+from cosim.model.feeder import Feeder
+from cosim.model.profiles import Profiles
+from cosim.opendss.describe import FEEDER_SCRIPT, OPENING, LoadedFeeder
+from cosim.opendss.engine import MASTER
+from cosim.opendss.shapes import Script, clock_offset_steps, write_time
+from cosim.opendss.translate import write_design
+
+# InvControl's step factor: automatic first, then ever gentler where it will not settle.
+DAMPINGS = (None, 0.2, 0.05)
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """The feeder on the study's horizon, before any design."""
+
+    feeder: Feeder
+    profiles: Profiles
+    files: Mapping[str, bytes]
+    prefix: str  # of every name that cosim adds
+    notes: tuple[Note, ...]
+
+    @property
+    def offset_steps(self) -> int:
+        return clock_offset_steps(self.feeder, self.profiles.horizon)
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """What a design adds to a `Circuit`."""
+
+    design: Design
+    elements: tuple[str, ...]
+    files: Mapping[str, bytes]
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(b"".join(self.files.values())).hexdigest()
+
+
+def build_circuit(loaded: LoadedFeeder, profiles: Profiles, constant_power_loads: bool) -> Circuit:
+    feeder = loaded.feeder
+    # An exported model may come back as a feeder, with names of ours already in it.
+    prefix, script_text = "cosim", b"".join(loaded.files[FEEDER_SCRIPT].lower().split())
+    while f".{prefix}_".encode() in script_text:
+        prefix += "x"
+    script = Script(profiles.horizon.step_s, clock_offset_steps(feeder, profiles.horizon))
+    script.lines += loaded.repairs
+    notes = write_time(script, loaded.own, profiles, prefix)
+    if constant_power_loads:
+        script.lines.append("BatchEdit Load..* vminpu=0.6 vmaxpu=1.5")
+        notes.append(Note("assumption", "Loads keep their own model from 0.6 to 1.5 pu"))
+    if feeder.remembers:
+        message = "The time series runs on one worker, because these carry state from step to step"
+        notes.append(Note("assumption", message, feeder.remembers))
+    files = {**loaded.files, **script.files, "study.dss": script.text()}
+    return Circuit(feeder, profiles, files, prefix, (*feeder.notes, *notes))
+
+
+def build_overlay(circuit: Circuit, design: Design, damping: float | None = None) -> Overlay:
+    horizon = circuit.profiles.horizon
+    script = Script(horizon.step_s, circuit.offset_steps)
+    elements = write_design(script, design, circuit.feeder, circuit.profiles, circuit.prefix, damping)
+    hour, second = divmod(circuit.offset_steps * horizon.step_s, 3600)
+    master = [
+        f"! Solve replays {horizon.steps} steps of {horizon.step_s} s from {horizon.start}.",
+        "! To step through them, Set number=1 and Solve once for each.",
+        *OPENING,
+        "Redirect study.dss",
+        "Redirect design.dss",
+        # Setting the mode resets the step, the clock and the number, so it comes first.
+        "Set mode=yearly",
+        f"Set stepsize={horizon.step_s}s number={horizon.steps} hour={hour} sec={second}",
+        f"Set controlmode=static maxcontroliter={500 if damping is None else 2000}",
+        "Set maxiterations=100 tolerance=1e-6",
+        "",
+    ]
+    files = {MASTER: "\n".join(master).encode(), "design.dss": script.text(), **script.files}
+    return Overlay(design, elements, files)

@@ -1,0 +1,67 @@
+"""The circuit with its loads and DER taken off, which shows what is energised and grounded."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from cosim.model.arrays import Bools, Complexes, Ints, Sparse
+from cosim.opendss.engine import Engine, as_complex, each
+from cosim.opendss.syntax import quoted
+from cosim.opendss.wiring import CONVERTERS
+
+# Effectively grounded systems have a ratio near 1; ungrounded ones, hundreds or more.
+_UNGROUNDED_RATIO = 10.0
+
+
+@dataclass(frozen=True)
+class NoLoad:
+    volts: Complexes  # by node index
+    admittance: Sparse
+    row: Ints  # node index -> row of `admittance`, or -1
+
+    def floats(self, pairs: Sequence[tuple[int, int]]) -> Bools:
+        """For each pair of phase nodes: is the way to ground much harder than between them?"""
+        if not pairs:
+            return np.zeros(0, dtype=bool)
+        size = self.admittance.shape[0]
+        # A trace of leakage keeps dead islands from making the matrix singular.
+        factors = splu(sparse.csc_array(self.admittance + 1e-12 * sparse.eye_array(size)))
+        found = []
+        for block in np.array_split(self.row[np.array(pairs)], -(-len(pairs) // 100)):
+            a, b, columns = block[:, 0], block[:, 1], np.arange(len(block))
+            injected = np.zeros((size, 2 * len(block)), dtype=complex)
+            injected[a, 2 * columns] = injected[b, 2 * columns + 1] = 1
+            z = factors.solve(injected)
+            z_aa, z_ab, z_bb = z[a, 2 * columns], z[b, 2 * columns], z[b, 2 * columns + 1]
+            found.append(abs(z_aa) > _UNGROUNDED_RATIO * abs(z_aa + z_bb - 2 * z_ab))
+        return np.concatenate(found)
+
+
+def solve_no_load(dss: Engine, node_names: Sequence[str]) -> NoLoad:
+    """Strips the circuit for good, and so comes last. Stripping may reorder the nodes."""
+    dss.Text.Command("Set controlmode=off")
+    for name in [name for kind in CONVERTERS for name in each(dss, kind)]:
+        dss.Text.Command(f"Disable {quoted(name)}")
+    # Capacitors and raised taps can lift an unloaded feeder by a third, and hide its nominal.
+    for name in [name for name in each(dss, "Capacitor") if not any(_far_end(dss))]:
+        dss.Text.Command(f"Disable {quoted(name)}")
+    for name in list(each(dss, "Transformer")):
+        dss.Transformers.Name(name.partition(".")[2])
+        for winding in range(dss.Transformers.NumWindings()):
+            dss.Transformers.Wdg(winding + 1)
+            dss.Transformers.Tap(1.0)
+    dss.Text.Command("MakeBusList")
+    dss.Solution.SolveDirect()
+    rows = {name.lower(): i for i, name in enumerate(dss.Circuit.YNodeOrder())}
+    row = np.array([-1, *(rows.get(name, -1) for name in node_names)])
+    volts = np.append(as_complex(dss.Circuit.YNodeVArray()), 0)[row]
+    admittance = sparse.csc_array(dss.YMatrix.getYsparse(False), shape=(len(rows), len(rows)))
+    return NoLoad(volts, admittance, row)
+
+
+def _far_end(dss: Engine) -> Ints:
+    """The nodes of the active element's second terminal, which are ground for a shunt."""
+    return dss.CktElement.NodeRef()[dss.CktElement.NumConductors() :]

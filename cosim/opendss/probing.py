@@ -1,0 +1,78 @@
+"""Solve single steps, and take from the engine what is needed to linearise around them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from cosim.model.arrays import Complexes, Floats, Ints, Sparse
+from cosim.model.feeder import Feeder
+from cosim.model.operating_point import OperatingPoint
+from cosim.opendss.engine import activate, node_vector, primitive_admittance
+from cosim.opendss.model import Circuit, Overlay
+from cosim.opendss.stepping import Stepper, stepper
+
+_NUDGE_PU = 1e-6
+
+
+def probe(
+    circuit: Circuit, overlay: Overlay, steps: Sequence[int], states: Floats
+) -> list[OperatingPoint | None]:
+    """Each step starts from its row of `states`. None marks a step that did not solve."""
+    colours = _colours(circuit.feeder)
+    points: list[OperatingPoint | None] = []
+    with stepper(circuit, overlay) as run:
+        for step, state in zip(steps, states, strict=True):
+            run.restore(state)
+            points.append(_operating_point(run, step, colours) if run.solve(step) else None)
+    return points
+
+
+def _operating_point(run: Stepper, step: int, colours: Sequence[tuple[Ints, Ints, Floats]]) -> OperatingPoint:
+    dss, regulators = run.dss, run.feeder.regulators
+    volts, losses_kw = run.volts().copy(), run.losses_kw()
+    admittances = []
+    for regulator in regulators:
+        activate(dss, regulator.transformer)
+        admittances.append(primitive_admittance(dss))
+    size = len(volts) - 1
+    system = sparse.csc_array(dss.YMatrix.getYsparse(False), shape=(size, size))
+    # The system matrix holds stale load admittances, and the injected currents make up for
+    # exactly those, so the difference is the true derivative whatever the load model.
+    by_real = system - _injection_slope(run, volts, colours, 1.0)
+    by_imag = 1j * system - _injection_slope(run, volts, colours, 1j)
+    run.volts()[:] = volts
+    taps = run.state()[: len(regulators)]
+    return OperatingPoint(step, volts, by_real, by_imag, taps, tuple(admittances), losses_kw)
+
+
+def _injection_slope(
+    run: Stepper, volts: Complexes, colours: Sequence[tuple[Ints, Ints, Floats]], direction: complex
+) -> Sparse:
+    def injected(at: Complexes) -> Complexes:
+        run.volts()[:] = at
+        run.dss.YMatrix.ZeroInjCurr()
+        run.dss.YMatrix.GetPCInjCurr()
+        return node_vector(run.dss, run.dss.YMatrix.IVector()).copy()
+
+    before, slopes = injected(volts), []
+    for rows, columns, nudge_v in colours:
+        nudged = volts.copy()
+        nudged[columns] = volts[columns] + direction * nudge_v
+        slopes.append((injected(nudged) - before)[rows] / nudge_v)
+    rows, columns = (np.concatenate([colour[i] for colour in colours]) - 1 for i in (0, 1))
+    return sparse.csc_array((np.concatenate(slopes), (rows, columns)), shape=(len(volts) - 1,) * 2)
+
+
+def _colours(feeder: Feeder) -> list[tuple[Ints, Ints, Floats]]:
+    """(responding node, nudged node, nudge) for the first node of every bus, the second, and so on.
+
+    A load only responds to its own bus, so one node of every bus can be nudged at once.
+    """
+    colours: dict[int, list[tuple[int, int, float]]] = {}
+    for bus in feeder.buses.values():
+        for position, nudged in enumerate(bus.index.values() if bus.phases else ()):
+            entries = [(row, nudged, bus.base_v * _NUDGE_PU) for row in bus.index.values()]
+            colours.setdefault(position, []).extend(entries)
+    tables = [np.array(entries) for entries in colours.values()]
+    return [(table[:, 0].astype(int), table[:, 1].astype(int), table[:, 2]) for table in tables]

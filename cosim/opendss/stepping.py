@@ -1,0 +1,128 @@
+"""Step a compiled model through time, and read or restore the state of its controls."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from cosim.model.arrays import Complexes, Floats
+from cosim.model.connection import Legs
+from cosim.model.errors import EngineError
+from cosim.opendss.engine import Engine, ScriptError, activate, as_complex, compiled, node_vector
+from cosim.opendss.model import Circuit, Overlay
+from cosim.opendss.syntax import array, number, quoted
+
+
+@contextmanager
+def stepper(circuit: Circuit, overlay: Overlay) -> Iterator["Stepper"]:
+    try:
+        with compiled({**circuit.files, **overlay.files}) as dss:
+            yield Stepper(dss, circuit, overlay)
+    except ScriptError as error:
+        raise EngineError(
+            f"OpenDSS refused line {error.line} of the generated {error.file}: {error.reason}"
+        ) from None
+
+
+class Stepper:
+    """A *state* is each regulator's tap, then each switched capacitor's steps as a bit mask."""
+
+    def __init__(self, dss: Engine, circuit: Circuit, overlay: Overlay) -> None:
+        self.dss = dss
+        self.feeder = circuit.feeder
+        self._step_s = circuit.profiles.horizon.step_s
+        self._offset_steps = circuit.offset_steps
+        self.legs = Legs.of([unit.connection for unit in overlay.design.units])
+        self._handles = np.array([self._handle(name) for name in overlay.elements], dtype=np.int32)
+        self._order_checked = False
+        dss.Solution.Number(1)
+
+    def solve(self, step: int) -> bool:
+        """Solve one step. If it fails, the controls go back to where they were."""
+        dss, before = self.dss, self.state()
+        # The clock advances before the solve, so sample k starts from k steps.
+        hour, second = divmod((step + self._offset_steps) * self._step_s, 3600)
+        dss.Solution.Hour(hour)
+        dss.Solution.Seconds(second)
+        try:
+            # As text, because only a text command clears the abort that error 485 leaves behind.
+            dss.Text.Command("Solve")
+            solved = bool(dss.Solution.Converged()) and bool(np.isfinite(self.volts()).all())
+        except dss.DSSException:
+            solved = False
+        if not solved:
+            dss.CtrlQueue.ClearQueue()
+            dss.Text.Command("Reset Controls")
+            self.restore(before)
+            dss.YMatrix.SolutionInitialized(False)  # or the next step starts from the wreck
+        elif not self._order_checked:
+            self._check_node_order()
+        return solved
+
+    def volts(self) -> Complexes:
+        """A view that the next solve overwrites."""
+        return node_vector(self.dss, self.dss.YMatrix.VVector())
+
+    def amps(self) -> Complexes:
+        if not len(self.feeder.branches.conductor_node):
+            return np.zeros(0, dtype=complex)
+        return as_complex(self.dss.PDElements.AllCurrents())
+
+    def unit_kva(self) -> Complexes:
+        """What each unit injects, measured at its terminals: the kW getters report intent."""
+        if not len(self._handles):
+            return np.zeros(0, dtype=complex)
+        return -as_complex(self.dss.Circuit.ElementLosses(self._handles))
+
+    def losses_kw(self) -> float:
+        return float(self.dss.Circuit.Losses()[0]) / 1000
+
+    def source_kva(self) -> Complexes:
+        """Import on each of three phases, over all sources."""
+        total = np.zeros(3, dtype=complex)
+        for source in self.feeder.sources:
+            activate(self.dss, source)
+            element = self.dss.CktElement
+            by_phase = as_complex(element.Powers()).reshape(2, -1).sum(axis=0)
+            np.subtract.at(total, (np.asarray(element.NodeOrder()[: len(by_phase)]) - 1) % 3, by_phase)
+        return total
+
+    def state(self) -> Floats:
+        dss, values = self.dss, []
+        for regulator in self.feeder.regulators:
+            kind, _, name = regulator.transformer.partition(".")
+            if kind == "Transformer":
+                dss.Transformers.Name(name)
+                dss.Transformers.Wdg(regulator.tap_winding)
+                values.append(dss.Transformers.Tap())
+            else:
+                activate(dss, regulator.transformer)
+                values.append(float(dss.Properties.Value("Taps").strip("[ ").split(",")[regulator.tap_winding - 1]))
+        for capacitor in self.feeder.switched_capacitors:
+            dss.Capacitors.Name(capacitor.partition(".")[2])
+            mask = sum(int(on) << i for i, on in enumerate(dss.Capacitors.States()))
+            values.append(0 if dss.CktElement.IsOpen(1, 0) else mask)
+        return np.round(np.array(values, dtype=float), 9)
+
+    def restore(self, state: Floats) -> None:
+        dss, regulators = self.dss, self.feeder.regulators
+        for i in np.flatnonzero(state != self.state()):
+            if i < len(regulators):
+                name, winding = quoted(regulators[i].transformer), regulators[i].tap_winding
+                dss.Text.Command(f"Edit {name} wdg={winding} tap={number(state[i])}")
+                continue
+            capacitor = self.feeder.switched_capacitors[i - len(regulators)]
+            dss.Capacitors.Name(capacitor.partition(".")[2])
+            steps = [int(state[i]) >> bit & 1 for bit in range(dss.Capacitors.NumSteps())]
+            dss.Text.Command(f"Edit {quoted(capacitor)} states={array(steps)}")
+            # CapControl goes by the switch, not by the steps.
+            dss.Text.Command(f"{'Close' if state[i] else 'Open'} {quoted(capacitor)} term=1")
+
+    def _handle(self, element: str) -> int:
+        activate(self.dss, element)
+        return int(self.dss.CktElement.Handle())
+
+    def _check_node_order(self) -> None:
+        if tuple(name.lower() for name in self.dss.Circuit.YNodeOrder()) != self.feeder.node_names:
+            raise EngineError("The design changed the feeder's nodes, so no result can be trusted.")
+        self._order_checked = True

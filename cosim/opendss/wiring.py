@@ -1,0 +1,73 @@
+"""Read how the elements of a loaded circuit are wired."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.model.arrays import Complexes, Ints
+from cosim.opendss.engine import Engine, activate, each, numbers, primitive_admittance
+
+CONVERTERS = ("Load", "Generator", "PVSystem", "Storage", "Isource", "IndMach012", "VCCS")
+
+
+@dataclass(frozen=True)
+class Element:
+    name: str
+    phases: int
+    nodes: Ints  # (terminal, conductor) -> node index; no columns if disabled
+    rated_kv: tuple[float, ...] = ()  # for each winding, or the one of a load or source
+
+    @property
+    def kind(self) -> str:
+        return self.name.partition(".")[0]
+
+    @property
+    def has_windings(self) -> bool:
+        return self.kind in ("Transformer", "AutoTrans")
+
+
+@dataclass(frozen=True)
+class Delivery(Element):
+    """A power delivery element, and its place among the engine's conductors."""
+
+    first_conductor: int = 0
+    admittance: Complexes | None = None
+    is_open: bool = False
+
+
+def deliveries(dss: Engine) -> tuple[list[Delivery], int]:
+    """The enabled power delivery elements, and the number of conductors with the disabled."""
+    pd = dss.PDElements
+    if not pd.Count():
+        return [], 0
+    sizes = np.asarray(pd.AllNumConductors()) * np.asarray(pd.AllNumTerminals())
+    found = []
+    for name, first in zip(pd.AllNames(), np.cumsum(sizes) - sizes, strict=True):
+        activate(dss, name)
+        active = dss.CktElement
+        if not active.Enabled():
+            continue
+        has_windings = name.startswith(("Transformer.", "AutoTrans."))
+        found.append(
+            Delivery(
+                name,
+                active.NumPhases(),
+                _nodes(dss),
+                tuple(numbers(dss.Properties.Value("kVs"))) if has_windings else (),
+                int(first),
+                primitive_admittance(dss),
+                any(active.IsOpen(t + 1, 0) for t in range(active.NumTerminals())),
+            )
+        )
+    return found, int(sizes.sum())
+
+
+def elements(dss: Engine, class_name: str, kv_property: str) -> list[Element]:
+    return [
+        Element(name, dss.CktElement.NumPhases(), _nodes(dss), (float(dss.Properties.Value(kv_property)),))
+        for name in each(dss, class_name)
+    ]
+
+
+def _nodes(dss: Engine) -> Ints:
+    return np.array(dss.CktElement.NodeRef()).reshape(dss.CktElement.NumTerminals(), -1)

@@ -1,0 +1,1 @@
+"""The optimiser: one Pyomo model composed from blocks, and the search around it."""

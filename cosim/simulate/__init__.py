@@ -1,0 +1,1 @@
+"""Time series on Dask, and their assessment against limits."""
