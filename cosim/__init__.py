@@ -1,1 +1,57 @@
-"""x"""
+"""Optimise DER designs, and prove them in OpenDSS at every time step.
+
+The names listed here are the public API, and nothing else is.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cosim.inputs.examples import init
+    from cosim.inputs.study import Study
+    from cosim.inputs.study_file import load_study
+    from cosim.model.errors import CosimError, EngineError, InputError
+    from cosim.results.opening import Results, open_results
+    from cosim.workflows.inspect import Inspection, inspect
+    from cosim.workflows.run import run
+    from cosim.workflows.validate import validate
+
+__all__ = [
+    "CosimError",
+    "EngineError",
+    "InputError",
+    "Inspection",
+    "Results",
+    "Study",
+    "init",
+    "inspect",
+    "load_study",
+    "open_results",
+    "run",
+    "validate",
+]
+
+# Imported on first use, so that `cosim --help` and each worker load only what they need.
+_MODULES = {
+    "model.errors": ("CosimError", "EngineError", "InputError"),
+    "inputs.examples": ("init",),
+    "inputs.study": ("Study",),
+    "inputs.study_file": ("load_study",),
+    "results.opening": ("Results", "open_results"),
+    "workflows.inspect": ("Inspection", "inspect"),
+    "workflows.run": ("run",),
+    "workflows.validate": ("validate",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("dss-cosim")
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"cosim.{module}"), name)
+    raise AttributeError(f"module 'cosim' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

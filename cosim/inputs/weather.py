@@ -111,7 +111,7 @@ def pv_output(weather: Weather, tilt_deg: float, azimuth_deg: float, losses: flo
 def on_calendar(typical_year: Floats, name: str, horizon: Horizon) -> Series:
     """Lay a typical year over the horizon by month, day and hour. 29 February repeats the 28th."""
     hours = pd.date_range(pd.Timestamp(horizon.start).floor("h"), horizon.end, freq="h")
-    day = hours.dayofyear - 1 - (hours.is_leap_year & (hours.dayofyear >= 60))
+    day = hours.day_of_year - 1 - (hours.is_leap_year & (hours.day_of_year >= 60))
     return Series(name, hours[0].to_pydatetime(), 3600, typical_year[day * 24 + hours.hour])
 
 

@@ -9,6 +9,8 @@ from cosim.model.connection import Connection
 from cosim.model.design import Design, Kind, Unit
 from cosim.model.inverter import Control
 
+_DUST_KW = 0.01
+
 
 @dataclass(frozen=True)
 class Site:
@@ -49,6 +51,17 @@ class Problem:
     @property
     def may_build_nothing(self) -> bool:
         return not any(group.min_sites or group.min_total_kw for group in self.groups)
+
+    def tidy(self, sizes_kw: Floats) -> Floats:
+        """Sizes to the watt, without the solver's dust, and within every bound."""
+        least_kw = np.array([site.min_kw for site in self.sites])
+        tidy_kw = np.floor(sizes_kw * 1000 + 1e-4) / 1000
+        tidy_kw = np.where(tidy_kw < _DUST_KW, 0.0, np.clip(tidy_kw, least_kw, self.max_kw))
+        for group in self.groups:
+            for i in (i for i in group.sites if tidy_kw[i] > 0):
+                short_kw = np.ceil((group.min_total_kw - tidy_kw[group.sites].sum()) * 1000 - 1e-6) / 1000
+                tidy_kw[i] = min(round(tidy_kw[i] + max(short_kw, 0.0), 9), self.sites[i].max_kw)
+        return tidy_kw
 
     def design(self, sizes_kw: Floats) -> Design:
         return Design(

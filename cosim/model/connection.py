@@ -29,6 +29,14 @@ class Connection:
     def to_ground(self) -> bool:
         return self.legs[0][1] == 0
 
+    @property
+    def description(self) -> str:
+        if len(self.legs) == 3:
+            line_v = self.leg_v * (1 if self.is_delta else np.sqrt(3))
+            return f"three-phase {'delta' if self.is_delta else 'wye'}, {line_v:.0f} V"
+        across = "line to line" if self.legs[0][1] in self.bus.phases else "line to neutral"
+        return f"one-phase {across}, {self.leg_v:.0f} V"
+
 
 def phase_pairs(phases: Sequence[int]) -> tuple[tuple[int, int], ...]:
     """Line-to-line pairs: one for two phases, a ring for more."""

@@ -44,6 +44,10 @@ def engine() -> Engine:
     return _local.engine
 
 
+def loads_so_far() -> int:
+    return getattr(_local, "loads", 0)
+
+
 def write_files(files: Mapping[str, bytes], folder: Path) -> None:
     for name, content in files.items():
         path = folder / name
@@ -55,6 +59,7 @@ def write_files(files: Mapping[str, bytes], folder: Path) -> None:
 def compiled(files: Mapping[str, bytes]) -> Iterator[Engine]:
     """Compile a model in a scratch folder, which also takes whatever the engine writes."""
     dss = engine()
+    _local.loads = loads_so_far() + 1
     with tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as folder:
         write_files(files, Path(folder))
         try:

@@ -1,9 +1,7 @@
 """Assemble the model that is simulated. The one in a results folder is the same, byte for byte."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 from cosim.model.design import Design
 from cosim.model.errors import Note
@@ -40,10 +38,6 @@ class Overlay:
     design: Design
     elements: tuple[str, ...]
     files: Mapping[str, bytes]
-
-    @cached_property
-    def digest(self) -> str:
-        return hashlib.sha256(b"".join(self.files.values())).hexdigest()
 
 
 def build_circuit(loaded: LoadedFeeder, profiles: Profiles, constant_power_loads: bool) -> Circuit:

@@ -8,7 +8,7 @@ import numpy as np
 from cosim.model.arrays import Complexes, Floats
 from cosim.model.connection import Legs
 from cosim.model.errors import EngineError
-from cosim.opendss.engine import Engine, ScriptError, activate, as_complex, compiled, node_vector
+from cosim.opendss.engine import Engine, ScriptError, activate, as_complex, compiled, loads_so_far, node_vector
 from cosim.opendss.model import Circuit, Overlay
 from cosim.opendss.syntax import array, number, quoted
 
@@ -35,7 +35,13 @@ class Stepper:
         self.legs = Legs.of([unit.connection for unit in overlay.design.units])
         self._handles = np.array([self._handle(name) for name in overlay.elements], dtype=np.int32)
         self._order_checked = False
+        self._load_number = loads_so_far()
         dss.Solution.Number(1)
+
+    @property
+    def is_loaded(self) -> bool:
+        """False once this thread's engine has compiled another model."""
+        return self._load_number == loads_so_far()
 
     def solve(self, step: int) -> bool:
         """Solve one step. If it fails, the controls go back to where they were."""

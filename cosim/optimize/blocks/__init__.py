@@ -1,0 +1,1 @@
+"""The blocks from which the one Pyomo model is composed."""

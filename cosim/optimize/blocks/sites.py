@@ -1,0 +1,61 @@
+"""Where and how much to build."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from cosim.model.arrays import Floats
+from cosim.model.candidates import Problem
+
+
+def choice_sites(problem: Problem) -> list[int]:
+    """The sites that need a yes-or-no decision beside their size."""
+    return [
+        i
+        for group in problem.groups
+        for i in group.sites
+        if problem.sites[i].min_kw or (group.max_sites or np.inf) < len(group.sites)
+    ]
+
+
+def add_sizes(model: Any, problem: Problem, lower_kw: Floats, upper_kw: Floats) -> None:
+    model.size_kw = pyo.Var(
+        range(len(problem.sites)), bounds=lambda _, i: (float(lower_kw[i]), float(upper_kw[i]))
+    )
+    model.group_total = pyo.ConstraintList()
+    for group in problem.groups:
+        if group.min_total_kw or group.max_total_kw is not None:
+            total = pyo.quicksum(model.size_kw[i] for i in group.sites)
+            model.group_total.add((group.min_total_kw, total, group.max_total_kw))
+
+
+def add_siting(model: Any, problem: Problem, largest_kw: Floats, excluded: Iterable[frozenset[int]]) -> None:
+    """`largest_kw` is each site's big M. No set in `excluded` may be built in full."""
+    sites = choice_sites(problem)
+    model.built = pyo.Var(sites, domain=pyo.Binary)
+    model.no_size_unless_built = pyo.Constraint(
+        sites, rule=lambda m, i: m.size_kw[i] <= float(largest_kw[i]) * m.built[i]
+    )
+    model.minimum_size_if_built = pyo.Constraint(
+        [i for i in sites if problem.sites[i].min_kw],
+        rule=lambda m, i: m.size_kw[i] >= problem.sites[i].min_kw * m.built[i],
+    )
+    model.site_count = pyo.ConstraintList()
+    for group in problem.groups:
+        if group.sites[0] in model.built and (group.min_sites or group.max_sites):
+            count = pyo.quicksum(model.built[i] for i in group.sites)
+            model.site_count.add((group.min_sites, count, group.max_sites))
+    model.siting_not_tried_before = pyo.ConstraintList()
+    for siting in excluded:
+        model.siting_not_tried_before.add(pyo.quicksum(model.built[i] for i in siting) <= len(siting) - 1)
+
+
+def add_move_limit(model: Any, centre_kw: Floats, radius_kw: float) -> None:
+    """Keep the kW added and removed, over all sites, within a radius of a design."""
+    sites = range(len(centre_kw))
+    model.moved_kw = pyo.Var(sites, domain=pyo.NonNegativeReals)
+    model.moved_up = pyo.Constraint(sites, rule=lambda m, i: m.size_kw[i] - m.moved_kw[i] <= centre_kw[i])
+    model.moved_down = pyo.Constraint(sites, rule=lambda m, i: m.size_kw[i] + m.moved_kw[i] >= centre_kw[i])
+    model.move_within_radius = pyo.Constraint(expr=pyo.quicksum(model.moved_kw.values()) <= radius_kw)

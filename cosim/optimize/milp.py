@@ -1,0 +1,179 @@
+"""Compose the Pyomo model from its blocks and solve it, adding rows until none is broken."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import pyomo.environ as pyo
+
+from cosim.model.arrays import Floats
+from cosim.model.candidates import Problem
+from cosim.optimize.blocks.network import NetworkLimits
+from cosim.optimize.blocks.objectives import Cost, CostBlock
+from cosim.optimize.blocks.sites import add_move_limit, add_siting, add_sizes, choice_sites
+from cosim.optimize.picture import Picture
+from cosim.optimize.solver import Outcome, Solver
+
+_MOST_PASSES = 60
+_MOST_INTEGER_PASSES = 8
+_SEED_WITHIN = 0.1  # in `Checks.scale`
+_LINEAR_SECONDS = 30.0  # even past the time limit, a design needs its sizes
+
+
+@dataclass(frozen=True)
+class Region:
+    """Where one solve may look."""
+
+    lower_kw: Floats
+    upper_kw: Floats
+    siting: frozenset[int] | None = None  # of the sites with a choice, exactly these are built
+    excluded: tuple[frozenset[int], ...] = ()
+    centre_kw: Floats | None = None
+    radius_kw: float = np.inf
+
+
+@dataclass(frozen=True)
+class Solution:
+    sizes_kw: Floats
+    siting: frozenset[int]
+    meets_limits: bool  # otherwise, the sizes that break them least
+    gap: float
+    timed_out: bool
+
+
+def solve(
+    problem: Problem, picture: Picture, ceilings: Floats, cost: Cost, region: Region, deadline: float
+) -> Solution | None:
+    """None if the region holds no design at all, whatever the network."""
+    return _Program(problem, picture, ceilings, cost, region, deadline).solve()
+
+
+class _Program:
+    def __init__(
+        self, problem: Problem, picture: Picture, ceilings: Floats, cost: Cost, region: Region, deadline: float
+    ) -> None:
+        self.problem, self.region, self.cost, self.deadline = problem, region, cost, deadline
+        self.choices = choice_sites(problem)
+        self.model = model = pyo.ConcreteModel()
+        add_sizes(model, problem, region.lower_kw, region.upper_kw)
+        if region.centre_kw is not None and np.isfinite(region.radius_kw):
+            add_move_limit(model, region.centre_kw, region.radius_kw)
+        self.network = NetworkLimits(model, picture, ceilings, region.upper_kw - region.lower_kw)
+        self.network.add_near(picture.sizes_kw, _SEED_WITHIN)
+        self.costs = CostBlock(model, cost)
+        model.objective = pyo.Objective(expr=self.costs.expression)
+        self.solver = Solver(model, problem.mip_gap)
+        self.meets_limits = True
+
+    def solve(self) -> Solution | None:
+        if self.region.siting is not None or not self.choices:
+            siting = self.region.siting or frozenset()
+            self._fix(siting)
+            return self._solution(siting, 0.0, False) if self._settle().found else None
+        relaxed = self._settle()
+        if not relaxed.found:
+            return None
+        relaxed_kw = self._sizes()
+        # No site can exceed the most that the network takes at all of them together.
+        is_capacity = self.cost.curvature is None and self.meets_limits
+        largest_kw = np.minimum(self.region.upper_kw, relaxed_kw.sum() if is_capacity else np.inf)
+        add_siting(self.model, self.problem, largest_kw, self.region.excluded)
+        return self._choose_sites(relaxed_kw, relaxed.value or 0.0)
+
+    def _choose_sites(self, relaxed_kw: Floats, bound: float) -> Solution | None:
+        """Alternate between choosing sites and settling their sizes, which finds missing rows."""
+        best: tuple[float, Floats, frozenset[int]] | None = None
+        timed_out, tried = False, set()
+        for _ in range(_MOST_INTEGER_PASSES):
+            seconds = (self.deadline - time.monotonic()) / 2  # the rest is for refining
+            chosen = self.solver.solve(max(seconds, 1e-3))
+            timed_out = chosen.timed_out
+            if not chosen.found and not timed_out:
+                if not self.meets_limits or self.region.excluded:
+                    break
+                self._give_way()
+                best, bound, tried = None, 0.0, set()
+                continue
+            if chosen.bound is not None and np.isfinite(chosen.bound):
+                bound = max(bound, chosen.bound)
+            built = frozenset(i for i in self.choices if chosen.found and self.model.built[i].value > 0.5)
+            siting = built if chosen.found else self._largest(relaxed_kw)
+            self._fix(siting)
+            sized = self._settle(may_give_way=timed_out and best is None)
+            if sized.found and sized.value is not None and (best is None or sized.value < best[0]):
+                best = (sized.value, self._sizes(), siting)
+            self._free()
+            if timed_out or siting in tried or (best and _gap(best[0], bound) <= self.problem.mip_gap):
+                break
+            tried.add(siting)
+        if best is None:
+            return None
+        return self._solution(best[2], _gap(best[0], bound), timed_out, best[1])
+
+    def _settle(self, may_give_way: bool = True) -> Outcome:
+        """Solve the linear program, with every row and tangent that its solutions call for."""
+        for _ in range(_MOST_PASSES):
+            if not self.meets_limits:
+                self.model.objective.set_value(self.network.total_excess() + self._tie_break())
+            outcome = self.solver.solve(max(self.deadline - time.monotonic(), _LINEAR_SECONDS))
+            if not outcome.found and self.meets_limits and may_give_way:
+                self._give_way()
+                continue
+            if not outcome.found:
+                break
+            sizes_kw = self._sizes()
+            tangents = self.costs.tighten(sizes_kw, 1e-6) if self.meets_limits else 0
+            if not self.network.add_broken(sizes_kw) + tangents:
+                break
+        return outcome
+
+    def _give_way(self) -> None:
+        """The limits cannot all be met, so look for the sizes that break them least."""
+        self.meets_limits = False
+        self.network.allow_excess()
+        self.model.objective.set_value(self.network.total_excess() + self._tie_break())
+
+    def _tie_break(self) -> object:
+        size = 1000 if self.cost.curvature is not None else self.region.upper_kw.sum()
+        return self.costs.expression * (1e-3 / max(size, 1.0))
+
+    def _fix(self, siting: frozenset[int]) -> None:
+        for i in self.choices:
+            low = max(self.region.lower_kw[i], self.problem.sites[i].min_kw)
+            bounds = (low, max(low, self.region.upper_kw[i])) if i in siting else (0, 0)
+            self.model.size_kw[i].bounds = tuple(map(float, bounds))
+            if hasattr(self.model, "built"):
+                self.model.built[i].domain = pyo.UnitInterval
+                self.model.built[i].bounds = (int(i in siting),) * 2
+
+    def _free(self) -> None:
+        for i in self.choices:
+            self.model.size_kw[i].bounds = (float(self.region.lower_kw[i]), float(self.region.upper_kw[i]))
+            self.model.built[i].domain = pyo.Binary
+            self.model.built[i].bounds = (0, 1)
+
+    def _largest(self, relaxed_kw: Floats) -> frozenset[int]:
+        """A siting for when time ran out before the solver had one."""
+        siting: list[int] = []
+        for group in self.problem.groups:
+            if group.sites[0] in self.choices:
+                site = self.problem.sites[group.sites[0]]
+                ranked = sorted(group.sites, key=lambda i: -relaxed_kw[i])
+                worth = int((relaxed_kw[ranked] >= max(site.min_kw, 1e-6)).sum())
+                needed = max(group.min_sites, int(np.ceil(group.min_total_kw / site.max_kw)))
+                siting += ranked[: min(max(worth, needed), group.max_sites or len(ranked))]
+        return frozenset(siting)
+
+    def _sizes(self) -> Floats:
+        return np.array([size.value or 0.0 for size in self.model.size_kw.values()])
+
+    def _solution(
+        self, siting: frozenset[int], gap: float, timed_out: bool, sizes_kw: Floats | None = None
+    ) -> Solution:
+        sizes_kw = self._sizes() if sizes_kw is None else sizes_kw
+        meets_limits = self.meets_limits and not self.network.beyond_reach
+        return Solution(self.problem.tidy(sizes_kw), siting, meets_limits, gap, timed_out)
+
+
+def _gap(value: float, bound: float) -> float:
+    return max(value - bound, 0.0) / max(abs(value), 1e-9)

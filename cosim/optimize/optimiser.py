@@ -1,0 +1,159 @@
+"""The optimiser's side of the loop: learn from each simulation, and propose the next design."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim.model.arrays import Floats, Ints
+from cosim.model.candidates import Problem
+from cosim.model.envelope import output_bands
+from cosim.model.feeder import Feeder
+from cosim.model.limits import Checks
+from cosim.model.profiles import Profiles
+from cosim.optimize.blocks.objectives import Cost
+from cosim.optimize.caution import Caution
+from cosim.optimize.evidence import Evidence, Lineariser, Probe, mean_output
+from cosim.optimize.headroom import Headroom, site_headroom
+from cosim.optimize.milp import Region
+from cosim.optimize.picture import Picture
+from cosim.optimize.search import Proposal, Search
+from cosim.optimize.steps import critical_steps, loss_steps, spanning_steps
+
+_ENOUGH_GAIN = 0.005
+# A proposal that promises less than this is not worth a simulation.
+_WORTH_TRYING = {"max_capacity": 1e-3, "min_losses": 1e-4}
+_MOST_REMEMBERED_STEPS = 24
+
+
+class Optimiser:
+    """Costs are minimised: a cost is the losses in kWh, or minus the installed kW."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        feeder: Feeder,
+        profiles: Profiles,
+        checks: Checks,
+        allowed: Floats,
+        baseline: Evidence,
+        probe: Probe,
+    ) -> None:
+        self._problem, self._checks, self._allowed, self._baseline = problem, checks, allowed, baseline
+        self._lineariser = Lineariser(problem, feeder, profiles, probe)
+        self._output = mean_output(problem, profiles)
+        self._bands = output_bands(self._output)
+        self._loss_hours: dict[int, float] = {}
+        if problem.objective == "min_losses":
+            weights = loss_steps(baseline, self._output, self._bands)
+            self._loss_hours = {step: w * profiles.horizon.step_h for step, w in weights.items()}
+        self._caution = Caution(checks, has_regulators=bool(feeder.regulators))
+        self._remembered: list[int] = []
+        self._proposals: list[Proposal] = []
+        self.best = baseline if baseline.passes and problem.may_build_nothing else None
+        self.stop_reason = ""
+        self._study(baseline)
+
+    def cost(self, evidence: Evidence) -> float:
+        is_losses = self._problem.objective == "min_losses"
+        return evidence.losses_kwh if is_losses else -float(evidence.sizes_kw.sum())
+
+    def headroom(self) -> Headroom:
+        """On top of the last design that solved at every step."""
+        return site_headroom(self._picture, self._allowed, self._output)
+
+    def propose(self) -> Proposal | None:
+        """The next design to simulate, or None with `stop_reason` set."""
+        if len(self._proposals) == self._problem.max_rounds and not self.stop_reason:
+            self.stop_reason = "max_rounds"
+        while not self.stop_reason:
+            search = self._search()
+            # The first proposal is the linear model's own, which shows what checking it is worth.
+            proposal = search.refined(self._picture) if self._proposals else search.linear(self._picture)
+            if proposal is None:
+                self.stop_reason = "converged" if self.best else "unsolved"
+            elif self._is_worth_trying(proposal):
+                self._proposals.append(proposal)
+                return proposal
+            elif self.best is None:
+                self.stop_reason = "infeasible"
+            elif not self._caution.ease():
+                self.stop_reason = "converged"
+        return None
+
+    def learn(self, evidence: Evidence) -> None:
+        """Take in the simulation of the last proposal."""
+        gain = self._gain(self.cost(evidence))
+        is_refined, had_best = len(self._proposals) > 1, self.best not in (None, self._baseline)
+        if evidence.passes:
+            self.best = evidence if gain > 0 else self.best
+            can_ease = self._caution.passed(is_refined)
+        else:
+            distance_kw = np.abs(evidence.sizes_kw - (self.best or self._baseline).sizes_kw).sum()
+            can_ease = self._caution.failed(evidence, self._allowed, is_refined, float(distance_kw))
+        if is_refined and had_best and gain < _ENOUGH_GAIN and not can_ease:
+            self.stop_reason = "converged"
+        if evidence.solved.all():
+            self._study(evidence)
+        else:
+            self._remembered = [*np.flatnonzero(~evidence.solved)[:4].tolist(), *self._remembered]
+            self._study(self._studied)
+
+    def _is_worth_trying(self, proposal: Proposal) -> bool:
+        if not self._proposals:
+            return True
+        if self.best is not None:
+            return self._gain(proposal.cost) > _WORTH_TRYING[self._problem.objective]
+        # The least bad design is simulated once, to show what is in conflict.
+        return proposal.meets_limits or len(self._proposals) < 2 or self._proposals[-1].meets_limits
+
+    def _gain(self, cost: float) -> float:
+        if self.best is None:
+            return np.inf
+        return (self.cost(self.best) - cost) / max(abs(self.cost(self.best)), 1e-9)
+
+    def _study(self, evidence: Evidence) -> None:
+        """Choose the steps that matter for a simulated design, and linearise there."""
+        critical = critical_steps(evidence, self._baseline, self._checks, self._allowed)
+        self._remembered = list(dict.fromkeys([*critical, *self._remembered]))[:_MOST_REMEMBERED_STEPS]
+        chosen = spanning_steps(evidence, self._bands) | {*self._remembered, *self._loss_hours}
+        models = self._lineariser.at(evidence.sizes_kw, np.array(sorted(chosen)), evidence.state)
+        solved = [model for model in models if model is not None]
+        self._studied = evidence
+        self._picture = Picture.calibrated(self._checks, evidence.sizes_kw, solved, evidence.envelope, self._bands)
+        self._unmodelled_kwh = evidence.losses_kwh - self._modelled_kwh(self._picture)
+
+    def _relinearise(self, sizes_kw: Floats) -> Picture | None:
+        if np.array_equal(sizes_kw, self._picture.sizes_kw):
+            return self._picture
+        models = self._lineariser.at(sizes_kw, self._picture.steps, self._studied.state)
+        solved = [model for model in models if model is not None]
+        return self._picture.moved(sizes_kw, solved) if len(solved) == len(models) else None
+
+    def _search(self) -> Search:
+        deadline = time.monotonic() + self._problem.time_limit_s
+        anchor = self.best and self._relinearise(self.best.sizes_kw)
+        floor = anchor.values(anchor.sizes_kw) if anchor else None
+        ceilings, tolerance = self._caution.ceilings(self._picture, self._allowed, floor)
+        region = Region(
+            lower_kw=np.zeros(len(self._problem.sites)),
+            upper_kw=self._problem.max_kw,
+            centre_kw=self.best and self.best.sizes_kw,
+            radius_kw=self._caution.radius_kw,
+        )
+        return Search(self._problem, self._relinearise, self._cost_of, ceilings, tolerance, region, deadline)
+
+    def _cost_of(self, picture: Picture) -> Cost:
+        sizes_kw = picture.sizes_kw
+        if self._problem.objective == "max_capacity":
+            return Cost(sizes_kw, -float(sizes_kw.sum()), -np.ones(len(sizes_kw)))
+        weighted = [(self._loss_hours[m.step], m) for m in picture.models if m.step in self._loss_hours]
+        slopes = np.sum([hours * model.loss_slopes() for hours, model in weighted], axis=0)
+        # The curvature only steers the search, so one step's serves for all, scaled by output².
+        typical = max(weighted, key=lambda pair: pair[0] * self._output[pair[1].step] ** 2)[1]
+        hours = sum(h * (self._output[m.step] / self._output[typical.step]) ** 2 for h, m in weighted)
+        value = self._unmodelled_kwh + self._modelled_kwh(picture)
+        return Cost(sizes_kw, value, slopes, hours * typical.loss_curvature())
+
+    def _modelled_kwh(self, picture: Picture) -> float:
+        return sum(self._loss_hours.get(m.step, 0.0) * m.losses_kw for m in picture.models)

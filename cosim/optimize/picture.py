@@ -1,0 +1,102 @@
+"""The optimiser's picture of the network: linear models at some steps, tied to a whole simulation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.envelope import Envelope
+from cosim.model.feeder import Branches
+from cosim.model.limits import Checks, signed
+from cosim.network.linear import StepModel
+
+
+@dataclass(frozen=True)
+class Rows:
+    """slopes @ sizes_kw <= bounds, in units of `Checks.scale`."""
+
+    slopes: Floats
+    bounds: Floats
+    checks: Ints
+
+
+@dataclass(frozen=True)
+class Picture:
+    """Arrays are (step, check), in the signed order of `Checks`.
+
+    `offsets` lift each check by what the simulation found beyond the modelled steps in the same
+    band of output: other hours, and regulators away from mid-band. So at the simulated design
+    the picture's worst is the simulation's worst, for every element.
+    """
+
+    checks: Checks
+    branches: Branches
+    sizes_kw: Floats  # where the models were made
+    models: Sequence[StepModel]
+    offsets: Floats
+    simulated_directions: Complexes  # (step, flow)
+
+    @classmethod
+    def calibrated(
+        cls, checks: Checks, sizes_kw: Floats, models: Sequence[StepModel], envelope: Envelope, bands: Ints
+    ) -> "Picture":
+        branches = models[0].topology.feeder.branches
+        values = np.array([signed(m.voltage_pu, branches.worst(np.abs(m.flows))) for m in models])
+        band = bands[[model.step for model in models]]
+        offsets = np.array([envelope.worst[b] - values[band == b].max(axis=0) for b in band])
+        directions = np.exp(1j * np.angle([model.flows for model in models]))
+        return cls(checks, branches, sizes_kw, models, offsets, directions)
+
+    def moved(self, sizes_kw: Floats, models: Sequence[StepModel]) -> "Picture":
+        return replace(self, sizes_kw=sizes_kw, models=models)
+
+    @property
+    def steps(self) -> Ints:
+        return np.array([model.step for model in self.models])
+
+    @cached_property
+    def bands(self) -> Floats:
+        """How far regulator bands let each check stray."""
+        return np.abs([signed(m.voltage_band, self.branches.worst(m.flow_band)) for m in self.models])
+
+    @cached_property
+    def flow_checks(self) -> Ints:
+        flows = np.arange(self.simulated_directions.shape[1])
+        return 2 * self.checks.meters + np.searchsorted(self.branches.first_flow, flows, "right") - 1
+
+    def flow_offsets(self, row: int, flows: Complexes) -> Floats:
+        """A peak found in one direction says nothing of the other, so its offset fades."""
+        along = (np.exp(-1j * np.angle(flows)) * self.simulated_directions[row]).real
+        return self.offsets[row, self.flow_checks] * np.maximum(along, 0.0)
+
+    def values(self, sizes_kw: Floats) -> Floats:
+        return np.array([self._predict(row, sizes_kw)[0] for row in range(len(self.models))])
+
+    def rows(self, sizes_kw: Floats, ceilings: Floats, steps: Ints, checks: Ints) -> Rows:
+        """Rows for these (step, check) pairs. A loading's is the tangent nearest `sizes_kw`."""
+        meters = self.checks.meters
+        slopes, values = np.zeros((len(checks), len(sizes_kw))), np.zeros(len(checks))
+        ends = np.r_[self.branches.first_flow, len(self.flow_checks)]
+        for row in np.unique(steps):
+            model, (by_check, by_flow, flows) = self.models[row], self._predict(row, sizes_kw)
+            values[steps == row] = by_check[checks[steps == row]]
+            if (at := np.flatnonzero((steps == row) & (checks < 2 * meters))).size:
+                sign = np.where(checks[at] < meters, 1.0, -1.0)
+                slopes[at] = sign[:, None] * model.voltage_slopes(checks[at] % meters)
+            if (at := np.flatnonzero((steps == row) & (checks >= 2 * meters))).size:
+                worst = np.array(
+                    [ends[e] + by_flow[ends[e] : ends[e + 1]].argmax() for e in checks[at] - 2 * meters]
+                )
+                slopes[at] = model.flow_slopes(worst, np.exp(1j * np.angle(flows[worst])))
+        scale = self.checks.scale[checks]
+        bounds = ceilings[steps, checks] - values + slopes @ sizes_kw
+        return Rows(slopes / scale[:, None], bounds / scale, checks)
+
+    def _predict(self, row: int, sizes_kw: Floats) -> tuple[Floats, Floats, Complexes]:
+        voltage_pu, flows = self.models[row].after(sizes_kw - self.sizes_kw)
+        by_flow = np.abs(flows) + self.flow_offsets(row, flows)
+        by_check = signed(voltage_pu, self.branches.worst(by_flow))
+        by_check[: 2 * len(voltage_pu)] += self.offsets[row, : 2 * len(voltage_pu)]
+        return by_check, by_flow, flows

@@ -1,0 +1,149 @@
+"""One round's search: solve, linearise again at the answer, and repeat until it stands still.
+
+Every new linearisation is solved by OpenDSS at the picture's steps only, which costs a small
+share of a whole horizon.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosim.model.arrays import Floats
+from cosim.model.candidates import Problem
+from cosim.optimize.blocks.objectives import Cost
+from cosim.optimize.milp import Region, Solution, solve
+from cosim.optimize.picture import Picture
+
+_MOST_MOVES = 10
+_MOST_HALVINGS = 8
+_MOST_OTHER_SITINGS = 4
+# A site that is not built is linearised at zero, so it may do this much better than it looks.
+_UNDERRATED = {"max_capacity": 0.15, "min_losses": 0.01}
+_STILL = {"max_capacity": 1e-3, "min_losses": 2e-5}
+
+
+@dataclass(frozen=True)
+class Proposal:
+    sizes_kw: Floats
+    cost: float
+    worst: Floats  # as predicted, for each check
+    meets_limits: bool
+    mip_gap: float
+    timed_out: bool
+
+
+@dataclass(frozen=True)
+class _Trial:
+    solution: Solution
+    picture: Picture
+    cost: Cost
+    excess: float  # over the ceilings and their tolerance, in `Checks.scale`
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return (max(self.excess, 0.0), self.cost.at(self.solution.sizes_kw))
+
+
+@dataclass(frozen=True)
+class Search:
+    problem: Problem
+    relinearise: Callable[[Floats], Picture | None]  # None where OpenDSS finds no solution
+    cost_of: Callable[[Picture], Cost]
+    ceilings: Floats
+    tolerance: Floats
+    region: Region
+    deadline: float
+
+    def linear(self, picture: Picture) -> Proposal | None:
+        """The optimum of the picture as it is, provided that OpenDSS can solve it at all."""
+        cost = self.cost_of(picture)
+        moved = self._move(picture, cost, self.region)
+        return moved and _proposal(moved.solution, picture, cost)
+
+    def refined(self, picture: Picture) -> Proposal | None:
+        best = self._descend(picture, self.region)
+        if best is None:
+            return None
+        solution, tried = best.solution, [best.solution.siting]
+        while len(tried) <= _MOST_OTHER_SITINGS and self._has_rivals(best) and self._has_time():
+            region = replace(self.region, excluded=tuple(tried))
+            other = self._solve(best.picture, best.cost, region)
+            hope = best.rank[1] + _UNDERRATED[self.problem.objective] * abs(best.rank[1])
+            if other is None or not other.meets_limits or best.cost.at(other.sizes_kw) > hope:
+                break
+            tried.append(other.siting)
+            rival = self._descend(best.picture, replace(self.region, siting=other.siting))
+            best = rival if rival is not None and rival.rank < best.rank else best
+        final = replace(best.solution, gap=solution.gap, timed_out=solution.timed_out or not self._has_time())
+        return _proposal(final, best.picture, best.cost)
+
+    def _descend(self, picture: Picture, region: Region) -> _Trial | None:
+        """Successive linear programs, with a shrinking move for each site that turns back."""
+        trials: list[_Trial] = []
+        cost, box = self.cost_of(picture), region
+        reach_kw, last_move = np.full(len(picture.sizes_kw), np.inf), np.zeros(len(picture.sizes_kw))
+        for count in range(_MOST_MOVES):
+            trial = self._move(picture, cost, box)
+            if trial is None:
+                break
+            if trials:
+                chosen = trials[-1].solution
+                if box.siting is not None:
+                    trial = replace(trial, solution=replace(trial.solution, gap=chosen.gap, timed_out=chosen.timed_out))
+            trials.append(trial)
+            sizes_kw = trial.solution.sizes_kw
+            move = sizes_kw - picture.sizes_kw
+            gain = abs(trial.cost.value - cost.value) / max(abs(cost.value), 1e-9)
+            settled = trial.excess <= 0 or (count and not trial.solution.meets_limits)
+            if (settled and gain < _STILL[self.problem.objective]) or not move.any() or not self._has_time():
+                break
+            picture, cost = trial.picture, trial.cost
+            reach_kw = np.where(move * last_move < 0, np.abs(move) / 2, reach_kw)
+            if count >= 2:
+                reach_kw = np.minimum(reach_kw, np.abs(move).max() / 2)
+            last_move = move
+            if count >= 1:
+                box = replace(
+                    region,
+                    lower_kw=np.maximum(region.lower_kw, sizes_kw - reach_kw),
+                    upper_kw=np.minimum(region.upper_kw, sizes_kw + reach_kw),
+                    siting=trial.solution.siting,
+                )
+        return min(trials, key=lambda trial: trial.rank, default=None)
+
+    def _move(self, picture: Picture, cost: Cost, region: Region) -> _Trial | None:
+        """Solve and linearise at the answer, drawing in for as long as the power flow fails."""
+        for _ in range(_MOST_HALVINGS):
+            solution = self._solve(picture, cost, region)
+            if solution is None:
+                return None
+            there = self.relinearise(solution.sizes_kw)
+            if there is not None:
+                over = there.values(solution.sizes_kw) - self.ceilings - self.tolerance
+                return _Trial(solution, there, self.cost_of(there), float((over / there.checks.scale).max()))
+            distance_kw = float(np.abs(solution.sizes_kw - picture.sizes_kw).sum())
+            region = replace(region, centre_kw=picture.sizes_kw, radius_kw=distance_kw / 2)
+        return None
+
+    def _solve(self, picture: Picture, cost: Cost, region: Region) -> Solution | None:
+        return solve(self.problem, picture, self.ceilings, cost, region, self.deadline)
+
+    def _has_rivals(self, trial: _Trial) -> bool:
+        """Whether a cap on sites keeps others out."""
+        built = trial.solution.sizes_kw > 0
+        return trial.solution.meets_limits and any(
+            built[group.sites].sum() == group.max_sites and group.max_sites < len(group.sites)
+            for group in self.problem.groups
+            if group.max_sites
+        )
+
+    def _has_time(self) -> bool:
+        return time.monotonic() < self.deadline
+
+
+def _proposal(solution: Solution, picture: Picture, cost: Cost) -> Proposal:
+    sizes_kw = solution.sizes_kw
+    worst = picture.values(sizes_kw).max(axis=0)
+    return Proposal(sizes_kw, cost.at(sizes_kw), worst, solution.meets_limits, solution.gap, solution.timed_out)

@@ -1,0 +1,37 @@
+"""HiGHS, kept alive between solves so that added rows start from the last basis."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.solvers.highs import Highs
+
+
+@dataclass(frozen=True)
+class Outcome:
+    found: bool  # the model's variables hold a solution
+    timed_out: bool
+    value: float | None
+    bound: float | None
+
+
+class Solver:
+    def __init__(self, model: Any, mip_gap: float) -> None:
+        self._model, self._highs = model, Highs()
+        config = self._highs.config
+        config.load_solutions = False
+        config.raise_exception_on_nonoptimal_result = False
+        config.rel_gap = mip_gap
+        # Rows are only ever added, never edited.
+        config.auto_updates.update_constraints = False
+        config.auto_updates.update_named_expressions = False
+        config.auto_updates.check_for_new_or_removed_params = False
+        config.auto_updates.update_parameters = False
+
+    def solve(self, seconds: float) -> Outcome:
+        results = self._highs.solve(self._model, time_limit=seconds)
+        found = results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible)
+        if found:
+            results.solution_loader.load_vars()
+        timed_out = results.termination_condition == TerminationCondition.maxTimeLimit
+        return Outcome(found, timed_out, results.incumbent_objective, results.objective_bound)

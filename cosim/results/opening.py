@@ -1,0 +1,110 @@
+"""Open a results folder."""
+
+import json
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from cosim.inputs.spreadsheet import unguard
+from cosim.inputs.text import read_text
+from cosim.model.errors import InputError
+from cosim.results.folder import FORMAT_VERSION, SUMMARY
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_TEXT_COLUMNS = ("name", "bus", "site", "element", "limit", "curve", "priority", "binding_element", "binding_limit")
+
+
+class Results:
+    """A results folder. Each table is read when first asked for; one that is absent is empty."""
+
+    def __init__(self, path: Path, summary: dict[str, Any]) -> None:
+        self.path = path
+        self.summary = summary
+
+    @property
+    def verdict(self) -> str:
+        """One of "pass", "fail", "infeasible" and "unsolved"."""
+        return str(self.summary["verdict"])
+
+    @property
+    def passed(self) -> bool:
+        return self.verdict == "pass"
+
+    @cached_property
+    def design(self) -> pd.DataFrame:
+        return self._table("design.csv")
+
+    @cached_property
+    def schedules(self) -> pd.DataFrame:
+        table = self._table("design_schedules.csv")
+        return table if table.empty else table.set_index("time")
+
+    @cached_property
+    def units(self) -> pd.DataFrame:
+        """Each unit's connection, and the energy that it gave and lost."""
+        return self._table("units.csv")
+
+    @cached_property
+    def violations(self) -> pd.DataFrame:
+        return self._table("violations.csv")
+
+    @cached_property
+    def elements(self) -> pd.DataFrame:
+        """Every limit on every element, broken or not."""
+        return self._table("elements.csv")
+
+    @cached_property
+    def rounds(self) -> pd.DataFrame:
+        return self._table("rounds.csv")
+
+    @cached_property
+    def headroom(self) -> pd.DataFrame:
+        return self._table("headroom.csv")
+
+    @cached_property
+    def timeseries(self) -> "xr.Dataset":
+        """Values are read from disk as they are used."""
+        import xarray as xr
+
+        return xr.open_zarr(self.path / "timeseries.zarr", chunks=None)
+
+    def __repr__(self) -> str:
+        return f"<Results {self.verdict}, {self.summary['installed_kw']:,.1f} kW, in {self.path}>"
+
+    def _table(self, name: str) -> pd.DataFrame:
+        if name not in self.summary["files"]:
+            return pd.DataFrame()
+        # Only an empty cell is missing: "NA" is a fine name for a bus.
+        table = pd.read_csv(
+            self.path / name,
+            dtype=dict.fromkeys(_TEXT_COLUMNS, str),
+            keep_default_na=False,
+            na_values=[""],
+            float_precision="round_trip",
+        )
+        for column in table.columns.intersection(_TEXT_COLUMNS):
+            table[column] = table[column].map(unguard, na_action="ignore")
+        if "time" in table:
+            table["time"] = pd.to_datetime(table["time"])
+        return table.rename(columns=unguard)
+
+
+def open_results(path: str | os.PathLike[str]) -> Results:
+    """Open the folder that `run` or `validate` wrote."""
+    folder = Path(path).absolute()
+    file = folder / SUMMARY
+    if not file.is_file():
+        raise InputError(str(path), f"there is no {SUMMARY} here. Name the folder of a finished run.")
+    try:
+        summary = json.loads(read_text(file, str(path)))
+        is_newer = summary["format_version"] > FORMAT_VERSION
+    except (ValueError, KeyError, TypeError):
+        raise InputError(str(file), "this is not a cosim summary. Run the study again.") from None
+    if is_newer:
+        raise InputError(str(file), "a newer cosim wrote these results. Upgrade cosim to open them.")
+    return Results(folder, summary)

@@ -1,0 +1,89 @@
+"""Stream records into a Zarr store that xarray opens."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from cosim.model.design import Design
+from cosim.model.feeder import Feeder
+from cosim.model.horizon import Horizon
+from cosim.simulate.record import Record
+
+# name: (second dimension, units, description)
+_VARIABLES = {
+    "voltage": ("node", "pu", "voltage as the customer sees it"),
+    "loading": ("element", "pu", "worst winding or conductor over its rating"),
+    "der_kw": ("der", "kW", "active power; injection is positive"),
+    "der_kvar": ("der", "kvar", "reactive power; injection is positive"),
+    "der_voltage": ("der", "pu", "mean voltage across the unit's terminals"),
+    "source_kw": ("phase", "kW", "active power from the source; negative is reverse flow"),
+    "source_kvar": ("phase", "kvar", "reactive power from the source"),
+    "tap": ("regulator", "steps", "tap position, from neutral"),
+    "capacitor_steps": ("capacitor", "steps", "steps in service"),
+    "losses_kw": (None, "kW", "losses in lines and transformers"),
+    "solved": (None, "1", "1 where the step solved; other variables are NaN elsewhere"),
+}
+
+
+class TimeSeriesWriter:
+    """Uses Zarr format 2, in which text labels and consolidated metadata are standard."""
+
+    def __init__(self, path: Path, feeder: Feeder, design: Design, horizon: Horizon, chunk_steps: int) -> None:
+        self._regulators = feeder.regulators
+        labels = {
+            "node": feeder.meters.names,
+            "element": feeder.branches.names,
+            "der": [unit.name for unit in design.units],
+            "phase": ["a", "b", "c"],
+            "regulator": [regulator.name for regulator in feeder.regulators],
+            "capacitor": feeder.switched_capacitors,
+        }
+        coordinates = {name: np.array(values, dtype=str) for name, values in labels.items()}
+        xr.Dataset(coords={"time": horizon.times, **coordinates}).to_zarr(
+            path, mode="w", zarr_format=2, consolidated=False
+        )
+        group = zarr.open_group(path, mode="a", zarr_format=2)
+        self._arrays: dict[str, Any] = {}
+        for name, (across, units, description) in _VARIABLES.items():
+            width = () if across is None else (len(labels[across]),)
+            self._arrays[name] = group.create_array(
+                name,
+                shape=(horizon.steps, *width),
+                chunks=(chunk_steps, *(max(size, 1) for size in width)),
+                dtype="int8" if name == "solved" else "float64" if across in (None, "phase") else "float32",
+                fill_value=None if name == "solved" else np.nan,
+                attributes={
+                    "_ARRAY_DIMENSIONS": ["time", *filter(None, [across])],
+                    "units": units,
+                    "long_name": description,
+                },
+                config={"write_empty_chunks": True},
+            )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            zarr.consolidate_metadata(path, zarr_format=2)
+
+    def add(self, record: Record) -> None:
+        taps, masks = np.split(record.state, [len(self._regulators)], axis=1)
+        neutral = np.array([regulator.neutral_tap for regulator in self._regulators])
+        tap_step = np.array([regulator.tap_step for regulator in self._regulators])
+        values = {
+            "voltage": record.voltage_pu,
+            "loading": record.loading,
+            "der_kw": record.unit_kva.real,
+            "der_kvar": record.unit_kva.imag,
+            "der_voltage": record.unit_voltage_pu,
+            "source_kw": record.source_kva.real,
+            "source_kvar": record.source_kva.imag,
+            "tap": np.round((taps - neutral) / tap_step, 3),
+            "capacitor_steps": np.bitwise_count(masks.astype(np.int64)),
+            "losses_kw": record.losses_kw,
+            "solved": record.solved,
+        }
+        for name, array in self._arrays.items():
+            if array.size:
+                array[record.steps] = values[name]

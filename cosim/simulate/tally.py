@@ -1,0 +1,76 @@
+"""Running totals and extremes of a simulation, so that no series has to stay in memory."""
+
+import numpy as np
+
+from cosim.model.arrays import Floats, Ints
+from cosim.model.design import Design
+from cosim.model.envelope import BANDS, Envelope
+from cosim.model.feeder import Feeder
+from cosim.model.limits import TOLERANCE, Checks, signed
+from cosim.model.profiles import Profiles
+from cosim.simulate.record import Record
+
+
+class Tally:
+    """`allowed` is how far each check may go; `bands` sorts the steps for the envelope."""
+
+    def __init__(
+        self, feeder: Feeder, profiles: Profiles, design: Design, checks: Checks, allowed: Floats, bands: Ints
+    ) -> None:
+        self.feeder, self.profiles, self.design = feeder, profiles, design
+        self.checks, self.allowed, self._bands = checks, allowed, bands
+        steps, count = profiles.horizon.steps, len(checks.limit)
+        self.envelope = Envelope(np.full((BANDS, count), -np.inf), np.zeros((BANDS, count), int))
+        self.critical_steps = np.zeros(count, int)
+        self.marginal_steps = np.zeros(count, int)
+        self.solved = np.zeros(steps, bool)
+        self.any_critical = np.zeros(steps, bool)
+        self.any_failing = np.zeros(steps, bool)
+        self.losses_kw = np.zeros(steps)
+        self.source_kw = np.zeros((steps, 3))
+        self.state = np.zeros((steps, len(feeder.regulators) + len(feeder.switched_capacitors)))
+        self.delivered_kwh = np.zeros(len(design.units))
+        self.curtailed_kwh = np.zeros(len(design.units))
+        self.clipped_kwh = np.zeros(len(design.units))
+
+    def add(self, record: Record) -> None:
+        self.solved[record.steps] = record.solved
+        self.state[record.steps] = record.state
+        steps = record.start + np.flatnonzero(record.solved)
+        self.losses_kw[steps] = record.losses_kw[record.solved]
+        self.source_kw[steps] = record.source_kva.real[record.solved]
+
+        values = signed(record.voltage_pu[record.solved], record.loading[record.solved])
+        critical = values > self.checks.limit + TOLERANCE
+        self.critical_steps += critical.sum(axis=0)
+        self.marginal_steps += ((values > self.checks.marginal) & ~critical).sum(axis=0)
+        self.any_critical[steps] = critical.any(axis=1)
+        self.any_failing[steps] = (values > self.allowed + TOLERANCE).any(axis=1)
+        for band in np.unique(self._bands[steps]):
+            rows = np.flatnonzero(self._bands[steps] == band)
+            part = values[rows]
+            worst = part.max(axis=0)
+            worse = worst > self.envelope.worst[band]
+            self.envelope.worst[band, worse] = worst[worse]
+            self.envelope.step[band, worse] = steps[rows[part[:, worse].argmax(axis=0)]]
+        self._add_energies(record)
+
+    @property
+    def passes(self) -> bool:
+        return bool(self.solved.all() and not self.any_failing.any())
+
+    @property
+    def losses_kwh(self) -> float:
+        return float(self.losses_kw.sum() * self.profiles.horizon.step_h)
+
+    def _add_energies(self, record: Record) -> None:
+        step_h = self.profiles.horizon.step_h
+        for i, unit in enumerate(self.design.units):
+            offered = self.profiles.offered_kw(unit, record.steps)[record.solved]
+            given = record.unit_kva.real[record.solved, i]
+            within_rating = np.minimum(offered, unit.kva)
+            held_back = within_rating - given
+            self.delivered_kwh[i] += given.sum() * step_h
+            self.clipped_kwh[i] += (offered - within_rating).sum() * step_h
+            # Differences at the power flow's own tolerance are not curtailment.
+            self.curtailed_kwh[i] += held_back[held_back > 1e-5 * unit.kva].sum() * step_h

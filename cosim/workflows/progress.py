@@ -1,0 +1,35 @@
+"""Progress on the terminal or in a notebook."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.text import Text
+
+
+class Reporter:
+    def __init__(self, shown: bool) -> None:
+        self._console = Console(stderr=True, quiet=not shown, highlight=False, soft_wrap=True)
+
+    def say(self, line: str) -> None:
+        self._console.print(Text(line))
+
+    @contextmanager
+    def bar(self, label: str, steps: int | None = None) -> Iterator[Callable[[int], None]]:
+        """Yields a function that takes the steps done so far. The bar goes when the block ends."""
+        counted = [MofNCompleteColumn(), TimeElapsedColumn()] if steps else []
+        # Drawn only on updates: Pyomo borrows the terminal's file descriptors while it solves.
+        with Progress(
+            TextColumn(label, markup=False),
+            BarColumn(),
+            *counted,
+            console=self._console,
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+            disable=self._console.quiet or not (self._console.is_terminal or self._console.is_jupyter),
+        ) as progress:
+            task = progress.add_task(label, total=steps)
+            yield lambda done: progress.update(task, completed=done, refresh=True)

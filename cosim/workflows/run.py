@@ -1,0 +1,69 @@
+"""The loop: the optimiser proposes, OpenDSS judges, and the judgement goes back."""
+
+import numpy as np
+from distributed import Client
+
+from cosim.inputs.candidates import optimize_section, read_problem
+from cosim.model.arrays import Floats
+from cosim.model.envelope import output_bands
+from cosim.optimize.evidence import Evidence, mean_output
+from cosim.optimize.optimiser import Optimiser
+from cosim.results.opening import Results
+from cosim.workflows.bench import Compute, Folder, Simulation, open_bench
+from cosim.workflows.case import StudyLike, as_study, prepare
+from cosim.workflows.progress import Reporter
+from cosim.workflows.rounds import RoundLog
+
+
+def run(
+    study: StudyLike,
+    *,
+    output: Folder | None = None,
+    client: Client | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Results:
+    """Find the best design that holds at every step in OpenDSS.
+
+    `study` is a `Study` or the path of a study file. Results go to `output`, or without one to a
+    temporary folder that lasts until Python exits. The work runs on a Dask `client`, on the
+    cluster at `scheduler`, or on `workers` local processes (by default, one for each core).
+
+    Bad input raises `InputError`. A design that fails is a result: see `Results.verdict`.
+    """
+    compute, reporter = Compute(client, workers, scheduler), Reporter(progress)
+    study = as_study(study)
+    optimize_section(study)
+    case = prepare(study)
+    feeder, profiles = case.circuit.feeder, case.circuit.profiles
+    problem = read_problem(study, feeder, profiles)
+    bands = output_bands(mean_output(problem, profiles))
+
+    with open_bench(case, output, compute, reporter, bands) as bench:
+        log = RoundLog(problem, bench)
+        if not bench.baseline.tally.solved.all():
+            return log.finish("unsolved")
+        baseline = _evidence(np.zeros(len(problem.sites)), bench.baseline)
+        optimiser = Optimiser(
+            problem, feeder, profiles, case.checks, bench.allowed, baseline, bench.simulator.probe
+        )
+        while True:
+            label = f"Round {log.rounds + 1}"
+            with reporter.bar(f"{label}: optimising"):
+                proposal = optimiser.propose()
+            if proposal is None:
+                return log.finish(optimiser.stop_reason)
+            simulation = bench.simulate(problem.design(proposal.sizes_kw), f"{label}: simulating")
+            evidence = _evidence(proposal.sizes_kw, simulation)
+            optimiser.learn(evidence)
+            headroom = optimiser.headroom() if evidence.solved.all() else None
+            reporter.say(log.add(proposal, simulation, headroom, is_best=optimiser.best is evidence))
+
+
+def _evidence(sizes_kw: Floats, simulation: Simulation) -> Evidence:
+    tally = simulation.tally
+    source_kw = tally.source_kw.sum(axis=1)
+    return Evidence(
+        sizes_kw, tally.passes, tally.solved, tally.envelope, source_kw, tally.state, tally.losses_kwh
+    )
