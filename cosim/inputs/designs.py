@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import cast
+from typing import TypeAlias, cast
 
 import pandas as pd
 
@@ -18,11 +18,22 @@ from cosim.model.errors import InputError, suggest
 from cosim.model.feeder import Feeder
 from cosim.model.profiles import Profiles
 
-COLUMNS = ("name", "kind", "bus", "kw", "kva", "kwh", "control", "curve", "priority", "power_factor")
+COLUMNS = (
+    "name",
+    "kind",
+    "bus",
+    "kw",
+    "kva",
+    "kwh",
+    "control",
+    "curve",
+    "priority",
+    "power_factor",
+)
 _REQUIRED = COLUMNS[:4]
 _NUMERIC = ("kw", "kva", "kwh", "power_factor")
 
-DesignSource = str | os.PathLike[str] | pd.DataFrame
+DesignSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 def design_table(source: DesignSource) -> Table:
@@ -31,7 +42,7 @@ def design_table(source: DesignSource) -> Table:
         if "bus" in named and len(named) and pd.api.types.is_float_dtype(named["bus"]):
             raise InputError(
                 "design",
-                'the buses are decimal numbers, in which 611.10 and 611.1 are the same. '
+                "the buses are decimal numbers, in which 611.10 and 611.1 are the same. "
                 'Make them text: pandas.read_csv(path, dtype={"bus": str}).',
             )
         table = table_from_frame(named, "design")
@@ -44,7 +55,9 @@ def design_table(source: DesignSource) -> Table:
         )
     for column in table.columns:
         if column not in COLUMNS:
-            raise InputError(table.name, f'column "{column}" is not known. {suggest(column, COLUMNS)}')
+            raise InputError(
+                table.name, f'column "{column}" is not known. {suggest(column, COLUMNS)}'
+            )
     if missing := [column for column in _REQUIRED if column not in table.columns]:
         raise InputError(table.name, f'the column "{missing[0]}" is missing. Add it.')
     return table
@@ -82,7 +95,9 @@ def _unit(
         raise InputError(place, f'kind "{text["kind"]}" is not known. {suggest(kind, KINDS)}')
     kw, kva, kwh = given["kw"], given.get("kva", given["kw"]), given.get("kwh", 0.0)
     if min(kw, kva, kwh) < 0 or (kw > 0 and kva == 0):
-        raise InputError(place, "kw, kva and kwh are ratings. Write them above 0, or leave kva empty.")
+        raise InputError(
+            place, "kw, kva and kwh are ratings. Write them above 0, or leave kva empty."
+        )
     if kind == "storage" and kw > 0 and kwh == 0:
         raise InputError(place, "storage needs an energy rating. Fill in kwh.")
     control = resolve_control(

@@ -58,7 +58,10 @@ def _check(unit: Unit, profiles: Profiles, place: str) -> None:
             place, f'"{unit.name}" has scheduled kvar. Set its control to "optimal_pq" to use it.'
         )
     if unit.schedule_kw is None:
-        if is_scheduled and (unit.schedule_kvar is None or unit.kind not in (*profiles.output, "storage", "generator")):
+        if is_scheduled and (
+            unit.schedule_kvar is None
+            or unit.kind not in (*profiles.output, "storage", "generator")
+        ):
             raise InputError(
                 place,
                 f'"{unit.name}" is under optimal_pq, and has no schedule. Add the columns '
@@ -74,8 +77,14 @@ def _check(unit: Unit, profiles: Profiles, place: str) -> None:
             # No efficiency lets a store give out more, over any stretch, than it holds plus takes in.
             given_kwh = np.cumsum(np.r_[0.0, kw]) * profiles.horizon.step_h
             drawn_kwh = (given_kwh - np.minimum.accumulate(given_kwh))[1:]
-            refuse_where(drawn_kwh - unit.kwh, f"has given more than its {unit.kwh:g} kWh. Charge it first.")
+            refuse_where(
+                drawn_kwh - unit.kwh, f"has given more than its {unit.kwh:g} kWh. Charge it first."
+            )
     if is_scheduled:
         kvar = 0.0 if unit.schedule_kvar is None else unit.schedule_kvar
-        kw = np.clip(profiles.offered_kw(unit), None, unit.kva if unit.schedule_kw is None else None)
-        refuse_where(np.hypot(kw, kvar) - unit.kva, f"needs over its {unit.kva:g} kVA. Lower kW or kvar.")
+        kw = np.clip(
+            profiles.offered_kw(unit), None, unit.kva if unit.schedule_kw is None else None
+        )
+        refuse_where(
+            np.hypot(kw, kvar) - unit.kva, f"needs over its {unit.kva:g} kVA. Lower kW or kvar."
+        )

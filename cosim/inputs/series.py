@@ -56,7 +56,9 @@ def series_in_table(table: Table, date_order: str | None) -> dict[str, Series]:
     timed = [name for name in table.columns if name in TIME_COLUMNS]
     cells = table.columns[timed[0]]
     if sorted(timed) == ["date", "time"]:
-        cells = [" ".join(p) for p in zip(table.columns["date"], table.columns["time"], strict=True)]
+        cells = [
+            " ".join(p) for p in zip(table.columns["date"], table.columns["time"], strict=True)
+        ]
     times = parse_times(cells, table.place, date_order)
     step_s = _even_step_s(times, table.place)
     return {

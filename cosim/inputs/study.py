@@ -92,43 +92,52 @@ class Section(BaseModel):
 class FeederSection(Section):
     master: Path = Field(description="The OpenDSS master file.")
     voltage_bases_kv: tuple[Annotated[float, Field(gt=0)], ...] = Field(
-        (), description="Nominal line-to-line voltages, in place of the master's."
+        default=(), description="Nominal line-to-line voltages, in place of the master's."
     )
     constant_power_loads: bool = Field(
-        False,
+        default=False,
         description="Keep each load's own model from 0.6 to 1.5 pu. Otherwise OpenDSS turns it "
         "into an impedance outside its `vminpu` and `vmaxpu` (0.95 and 1.05 unless set).",
     )
 
 
 class TimeSection(Section):
-    start: Moment | None = Field(None, description="Default: the profiles' start, else 2021-01-01.")
-    end: Moment | None = Field(None, description="Exclusive. Default: the profiles' end, else a year on.")
+    start: Moment | None = Field(
+        default=None, description="Default: the profiles' start, else 2021-01-01."
+    )
+    end: Moment | None = Field(
+        default=None, description="Exclusive. Default: the profiles' end, else a year on."
+    )
     step: Annotated[timedelta, PlainValidator(_duration)] | None = Field(
-        None, description='From `"1min"` to `"1h"`. Default: the profiles\' finest, else an hour.'
+        default=None,
+        description='From `"1min"` to `"1h"`. Default: the profiles\' finest, else an hour.',
     )
 
 
 class ProfilesSection(Section):
     load: Profile | None = Field(
-        None, description="Multiplies each load's nominal power. Default: the feeder's own shapes."
+        default=None,
+        description="Multiplies each load's nominal power. Default: the feeder's own shapes.",
     )
     pv: Profile | None = Field(
-        None, description="AC kW per kW of DC rating, before the inverter's kVA limit."
+        default=None, description="AC kW per kW of DC rating, before the inverter's kVA limit."
     )
-    wind: Profile | None = Field(None, description="kW per kW of rating.")
-    weather: Path | None = Field(None, description="A TMY3 or EPW file, in place of `pv`.")
+    wind: Profile | None = Field(default=None, description="kW per kW of rating.")
+    weather: Path | None = Field(default=None, description="A TMY3 or EPW file, in place of `pv`.")
     tilt_deg: Number | None = Field(
-        None, ge=0, le=90, description="Array tilt, with `weather`. Default: the latitude."
+        default=None, ge=0, le=90, description="Array tilt, with `weather`. Default: the latitude."
     )
     azimuth_deg: Number | None = Field(
-        None, ge=0, le=360, description="Degrees east of north. Default: towards the equator."
+        default=None,
+        ge=0,
+        le=360,
+        description="Degrees east of north. Default: towards the equator.",
     )
     system_losses: Number = Field(
-        0.14, ge=0, lt=1, description="Share of DC output lost, with `weather`."
+        default=0.14, ge=0, lt=1, description="Share of DC output lost, with `weather`."
     )
     date_order: Literal["day_first", "month_first"] | None = Field(
-        None, description="Settles dates such as 01/02/2021."
+        default=None, description="Settles dates such as 01/02/2021."
     )
 
     @model_validator(mode="after")
@@ -139,19 +148,32 @@ class ProfilesSection(Section):
 
 
 class LimitsSection(Section):
-    voltage_min: Number = Field(0.95, ge=0, lt=1.5, description="Lowest customer voltage, pu.")
-    voltage_max: Number = Field(1.05, gt=0.5, le=2, description="Highest customer voltage, pu.")
+    voltage_min: Number = Field(
+        default=0.95, ge=0, lt=1.5, description="Lowest customer voltage, pu."
+    )
+    voltage_max: Number = Field(
+        default=1.05, gt=0.5, le=2, description="Highest customer voltage, pu."
+    )
     transformer_loading: Number = Field(
-        1.0, gt=0, description="Worst winding's kVA over its nameplate; 1.0 is 100 %."
+        default=1.0, gt=0, description="Worst winding's kVA over its nameplate; 1.0 is 100 %."
     )
-    line_loading: Number = Field(1.0, gt=0, description="Worst conductor's amps over `normamps`.")
+    line_loading: Number = Field(
+        default=1.0, gt=0, description="Worst conductor's amps over `normamps`."
+    )
     preexisting: Literal["no_worse", "strict"] = Field(
-        "no_worse", description="Whether a limit that the bare feeder breaks must be cured."
+        default="no_worse", description="Whether a limit that the bare feeder breaks must be cured."
     )
-    marginal_voltage_min: Number = Field(0.98, description="Below this, a voltage is marginal.")
-    marginal_voltage_max: Number = Field(1.02, description="Above this, a voltage is marginal.")
+    marginal_voltage_min: Number = Field(
+        default=0.98, description="Below this, a voltage is marginal."
+    )
+    marginal_voltage_max: Number = Field(
+        default=1.02, description="Above this, a voltage is marginal."
+    )
     marginal_loading: Number = Field(
-        0.95, gt=0, le=1, description="Above this share of its limit, a loading is marginal."
+        default=0.95,
+        gt=0,
+        le=1,
+        description="Above this share of its limit, a loading is marginal.",
     )
 
     @model_validator(mode="after")
@@ -163,9 +185,9 @@ class LimitsSection(Section):
 
 class CurveSection(Section):
     volt_var: Points | None = Field(
-        None, description="`[pu voltage, kvar per kVA]` points; injection is positive."
+        default=None, description="`[pu voltage, kvar per kVA]` points; injection is positive."
     )
-    volt_watt: Points | None = Field(None, description="`[pu voltage, kW per kVA]` points.")
+    volt_watt: Points | None = Field(default=None, description="`[pu voltage, kW per kVA]` points.")
 
     @field_validator("volt_var", "volt_watt")
     @classmethod
@@ -187,35 +209,41 @@ class CurveSection(Section):
 
 class InvertersSection(Section):
     curve: str = Field(
-        "ieee1547_b", description=f"A name from `[curves]`, or one of {', '.join(PRESETS)}."
+        default="ieee1547_b", description=f"A name from `[curves]`, or one of {', '.join(PRESETS)}."
     )
-    priority: Priority = Field("var", description="What a unit keeps when its kVA runs out.")
+    priority: Priority = Field(
+        default="var", description="What a unit keeps when its kVA runs out."
+    )
     power_factor: PowerFactor | None = Field(
-        None, description="For `fixed_pf`. A negative one absorbs vars."
+        default=None, description="For `fixed_pf`. A negative one absorbs vars."
     )
     low_output_vars: LowOutputVars = Field(
-        "reduced",
+        default="reduced",
         description="`reduced`: no vars below 5 % output and all from 20 %, as in IEEE 1547. "
         "`full`: all of them, day and night.",
     )
 
 
 class Candidates(Section):
-    kind: Kind = Field("pv", description="What to build.")
+    kind: Kind = Field(default="pv", description="What to build.")
     buses: Annotated[str | tuple[str, ...], PlainValidator(_buses)] = Field(
         description='A list of buses, `"loads"` (each bus with a load) or `"all"` (but the source).'
     )
     max_kw: Number = Field(gt=0, le=1e9, description="Largest size at each site.")
-    min_kw: Number = Field(0, ge=0, description="Smallest size at a site that is built.")
-    max_sites: Count | None = Field(None, ge=1, description="Most sites to build.")
-    min_sites: Count = Field(0, ge=0, description="Fewest sites to build; needs `min_kw`.")
-    max_total_kw: Number | None = Field(None, gt=0, description="Most over these sites together.")
-    min_total_kw: Number = Field(0, ge=0, description="Least over these sites together.")
-    kva_per_kw: Number = Field(1.0, gt=0, le=10, description="Inverter kVA for each kW.")
-    control: Mode = Field("unity", description="How the units are controlled.")
-    curve: str | None = Field(None, description="Default: `inverters.curve`.")
-    priority: Priority | None = Field(None, description="Default: `inverters.priority`.")
-    power_factor: PowerFactor | None = Field(None, description="Default: `inverters.power_factor`.")
+    min_kw: Number = Field(default=0, ge=0, description="Smallest size at a site that is built.")
+    max_sites: Count | None = Field(default=None, ge=1, description="Most sites to build.")
+    min_sites: Count = Field(default=0, ge=0, description="Fewest sites to build; needs `min_kw`.")
+    max_total_kw: Number | None = Field(
+        default=None, gt=0, description="Most over these sites together."
+    )
+    min_total_kw: Number = Field(default=0, ge=0, description="Least over these sites together.")
+    kva_per_kw: Number = Field(default=1.0, gt=0, le=10, description="Inverter kVA for each kW.")
+    control: Mode = Field(default="unity", description="How the units are controlled.")
+    curve: str | None = Field(default=None, description="Default: `inverters.curve`.")
+    priority: Priority | None = Field(default=None, description="Default: `inverters.priority`.")
+    power_factor: PowerFactor | None = Field(
+        default=None, description="Default: `inverters.power_factor`."
+    )
 
     @model_validator(mode="after")
     def _bounds_agree(self) -> Self:
@@ -233,14 +261,18 @@ class Candidates(Section):
 
 class OptimizeSection(Section):
     objective: Literal["max_capacity", "min_losses"] = Field(
-        "max_capacity", description="Most installed kW, or least kWh lost over the horizon."
+        default="max_capacity", description="Most installed kW, or least kWh lost over the horizon."
     )
-    candidates: tuple[Candidates, ...] = Field(min_length=1, description="What may be built, and where.")
-    mip_gap: Number = Field(1e-4, ge=0, lt=1, description="Relative gap at which a solve stops.")
+    candidates: tuple[Candidates, ...] = Field(
+        min_length=1, description="What may be built, and where."
+    )
+    mip_gap: Number = Field(
+        default=1e-4, ge=0, lt=1, description="Relative gap at which a solve stops."
+    )
     time_limit_s: Number = Field(
-        120, gt=0, description="For the optimiser's search in each round, simulation aside."
+        default=120, gt=0, description="For the optimiser's search in each round, simulation aside."
     )
-    max_rounds: Count = Field(12, ge=1, description="Most designs to simulate.")
+    max_rounds: Count = Field(default=12, ge=1, description="Most designs to simulate.")
 
 
 class Study(Section):

@@ -35,7 +35,7 @@ class Table:
         """A column of finite numbers; a permitted blank is NaN."""
         cells = self.columns[column]
         values = np.array([self._number(row, column, cell) for row, cell in enumerate(cells)])
-        for row in np.flatnonzero(~np.isfinite(values)):
+        for row in np.flatnonzero(~np.isfinite(values)).tolist():
             if cells[row] or not blank_ok:
                 found = f'"{cells[row]}" is not a number' if cells[row] else "is empty"
                 raise InputError(self.place(row), f"{column} {found}. Write a plain number.")
@@ -75,7 +75,9 @@ def column_name(header: object) -> str:
     return re.sub(r"\s+", "_", str(header).strip().lower())
 
 
-def read_table(path: Path, place: str, is_header: Callable[[list[str]], bool], wanted: str) -> Table:
+def read_table(
+    path: Path, place: str, is_header: Callable[[list[str]], bool], wanted: str
+) -> Table:
     """The table under the first row that `is_header` accepts; `wanted` describes that row."""
     text = read_text(path, place)
     head = "\n".join(text.split("\n", _HEADER_WITHIN_ROWS)[:_HEADER_WITHIN_ROWS])

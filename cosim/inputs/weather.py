@@ -51,7 +51,9 @@ def read_weather(path: Path, place: str) -> Weather:
         if is_epw:
             month, day, ending = (data[key].to_numpy() for key in ("month", "day", "hour"))
         else:
-            month, day = data["Date (MM/DD/YYYY)"].str.split("/", expand=True).astype(int).T.to_numpy()[:2]
+            month, day = (
+                data["Date (MM/DD/YYYY)"].str.split("/", expand=True).astype(int).T.to_numpy()[:2]
+            )
             ending = data["Time (HH:MM)"].str.split(":").str[0].astype(int).to_numpy()
     except (ValueError, KeyError, IndexError, TypeError, AttributeError) as error:
         reason = str(error).split("\n")[0]

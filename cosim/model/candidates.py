@@ -59,14 +59,25 @@ class Problem:
         tidy_kw = np.where(tidy_kw < _DUST_KW, 0.0, np.clip(tidy_kw, least_kw, self.max_kw))
         for group in self.groups:
             for i in (i for i in group.sites if tidy_kw[i] > 0):
-                short_kw = np.ceil((group.min_total_kw - tidy_kw[group.sites].sum()) * 1000 - 1e-6) / 1000
+                short_kw = (
+                    np.ceil((group.min_total_kw - tidy_kw[group.sites].sum()) * 1000 - 1e-6) / 1000
+                )
                 tidy_kw[i] = min(round(tidy_kw[i] + max(short_kw, 0.0), 9), self.sites[i].max_kw)
         return tidy_kw
 
     def design(self, sizes_kw: Floats) -> Design:
         return Design(
             tuple(
-                Unit(s.name, s.kind, s.bus, s.connection, kw, round(kw * s.kva_per_kw, 9), 0, s.control)
+                Unit(
+                    s.name,
+                    s.kind,
+                    s.bus,
+                    s.connection,
+                    kw,
+                    round(kw * s.kva_per_kw, 9),
+                    0,
+                    s.control,
+                )
                 for s, kw in zip(self.sites, sizes_kw.tolist(), strict=True)
                 if kw > 0
             )

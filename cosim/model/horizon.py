@@ -66,6 +66,8 @@ def resample_cycle(values: Floats, interval_s: float, horizon: Horizon) -> Float
     laps, within = np.divmod(horizon.start_in_year_s + horizon.edges_s()[: steps + 1], period_s)
     edges = np.arange(len(values) + 1) * interval_s
     energy = np.concatenate([[0.0], np.cumsum(values * interval_s)])
-    means = (np.diff(laps) * energy[-1] + np.diff(np.interp(within, edges, energy))) / horizon.step_s
+    means = (
+        np.diff(laps) * energy[-1] + np.diff(np.interp(within, edges, energy))
+    ) / horizon.step_s
     first = np.minimum((within[:-1] / interval_s + 1e-9).astype(int), len(values) - 1)
     return np.where(within[:-1] + horizon.step_s <= edges[first + 1] + 1e-6, values[first], means)

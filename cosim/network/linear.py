@@ -36,14 +36,17 @@ class Topology:
         eye = sparse.eye_array(self.nodes + 1, self.nodes, k=-1)
         no_taps = sparse.csr_array((self.nodes + 1, self.taps))
         self.node_change = sparse.hstack([eye, 1j * eye, no_taps], format="csr")
-        self.tap_change = sparse.eye_array(self.taps, 2 * self.nodes + self.taps, k=2 * self.nodes, format="csr")
+        self.tap_change = sparse.eye_array(
+            self.taps, 2 * self.nodes + self.taps, k=2 * self.nodes, format="csr"
+        )
         pick = sparse.eye_array(self.nodes + 1, format="csr")
         meters = feeder.meters
         self.meter_change = (pick[meters.plus] - pick[meters.minus]) @ self.node_change
         self.leg_nodes = pick[legs.plus] - pick[legs.minus]
         self.leg_change = self.leg_nodes @ self.node_change
         self.leg_owner = sparse.csr_array(
-            (legs.share, (np.arange(len(legs.owner)), legs.owner)), shape=(len(legs.owner), legs.owners)
+            (legs.share, (np.arange(len(legs.owner)), legs.owner)),
+            shape=(len(legs.owner), legs.owners),
         )
         self.conductor_nodes = pick[feeder.branches.conductor_node]
         self.conductor_change = self.conductor_nodes @ self.node_change
@@ -74,8 +77,12 @@ class StepModel:
         self._voltages = _magnitude_rows(across, feeder.meters.nominal_v, topology.meter_change)
 
         leg_v = topology.leg_nodes @ volts
-        amps_per_kva = (topology.leg_nodes.T @ _scaled(1000 / np.conj(leg_v), topology.leg_owner))[1:]
-        site_voltage = topology.leg_owner.T @ _magnitude_rows(leg_v, topology.legs.nominal_v, topology.leg_change)
+        amps_per_kva = (topology.leg_nodes.T @ _scaled(1000 / np.conj(leg_v), topology.leg_owner))[
+            1:
+        ]
+        site_voltage = topology.leg_owner.T @ _magnitude_rows(
+            leg_v, topology.legs.nominal_v, topology.leg_change
+        )
         balance = (
             sparse.hstack([point.by_real, point.by_imag, (topology.conductor_nodes.T @ by_tap)[1:]])
             + topology.dead_ties
@@ -95,7 +102,8 @@ class StepModel:
         self.flows = branches.flows(volts, amps) + self._flows @ centring
         self.losses_kw = point.losses_kw + float(self._losses @ centring)
         self.voltage_band = np.abs(self._voltages @ by_target) @ half_band
-        self.flow_band = np.abs(self._flows @ by_target) @ half_band
+        along = np.exp(-1j * np.angle(self.flows))[:, None]
+        self.flow_band = np.abs((along * (self._flows @ by_target)).real) @ half_band
         self._by_target = by_target
 
     def after(self, added_kw: Floats) -> tuple[Floats, Complexes]:

@@ -23,14 +23,18 @@ def tap_effects(feeder: Feeder, point: OperatingPoint) -> tuple[Sparse, Sparse]:
     if not feeder.regulators:
         return branches.admittance, sparse.csr_array(by_tap)
     blocks = {}
-    for k, (regulator, y) in enumerate(zip(feeder.regulators, point.regulator_admittances, strict=True)):
+    for k, (regulator, y) in enumerate(
+        zip(feeder.regulators, point.regulator_admittances, strict=True)
+    ):
         at, tapped = regulator.conductors, regulator.tapped
         nodes = branches.conductor_node[at]
         volts = point.volts[nodes]
         by_tap[at, k] = -(tapped * (y @ volts) + y @ (tapped * volts)) / point.taps[k]
         blocks[regulator.transformer] = (y.ravel(), np.repeat(at, len(at)), np.tile(nodes, len(at)))
     values, rows, columns = map(np.concatenate, zip(*blocks.values(), strict=True))
-    unregulated = sparse.diags_array(np.isin(np.arange(conductors), rows, invert=True).astype(float))
+    unregulated = sparse.diags_array(
+        np.isin(np.arange(conductors), rows, invert=True).astype(float)
+    )
     present = sparse.csr_array((values, (rows, columns)), shape=branches.admittance.shape)
     return unregulated @ branches.admittance + present, sparse.csr_array(by_tap)
 
@@ -64,7 +68,11 @@ def regulator_rows(
             by_volt[k], by_amp[k] = along / regulator.pt_ratio, along * regulator.drop_per_amp
             off_middle[k] = abs(sensed) / regulator.target_v - 1
             half_band[k] = regulator.band_v / 2 / regulator.target_v
-    sensed_change = sparse.diags_array(by_volt) @ (node_change[picks[:, 0]] - node_change[picks[:, 1]])
+    sensed_change = sparse.diags_array(by_volt) @ (
+        node_change[picks[:, 0]] - node_change[picks[:, 1]]
+    )
     sensed_change += sparse.diags_array(by_amp) @ amp_change[picks[:, 2]]
-    rows = sensed_change.real + sparse.diags_array(np.where(half_band > 0, _DROOP, 1.0)) @ tap_change
+    rows = (
+        sensed_change.real + sparse.diags_array(np.where(half_band > 0, _DROOP, 1.0)) @ tap_change
+    )
     return rows, off_middle, half_band

@@ -181,7 +181,9 @@ def _ungrounded_zones(
     return {level for level, is_floating in zip(pairs, floats, strict=True) if is_floating}
 
 
-def _has_loop(same_bus: Sequence[tuple[int, int]], deliveries: Sequence[Delivery], live: Bools) -> bool:
+def _has_loop(
+    same_bus: Sequence[tuple[int, int]], deliveries: Sequence[Delivery], live: Bools
+) -> bool:
     """Whether closed branches form a loop on any one phase."""
     bus = _groups(len(live), same_bus)
     links = {

@@ -61,7 +61,10 @@ def _regulator(
         conductors=at.ravel(),
         tapped=np.isin(at.ravel(), at[tap_winding - 1]),
         sensed_nodes=np.array(
-            [(nodes[p], nodes[(p + 1) % element.phases if ring else element.phases]) for p in phases]
+            [
+                (nodes[p], nodes[(p + 1) % element.phases if ring else element.phases])
+                for p in phases
+            ]
         ),
         sensed_conductors=at[winding, phases],
         follows=follows,

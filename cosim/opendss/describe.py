@@ -194,7 +194,11 @@ def _node_notes(
         across = [n for n in bus.phases if bus.index[n] in load.nodes]
         if across and not nodes.dead[load.nodes].any():
             ends = across if len(across) == 2 and load.phases == 1 else [across[0], bus.neutral]
-            fits = [bus.nominal_v(*ends)] if load.phases == 1 else [bus.base_v * 3**0.5, bus.base_v * 2]
+            fits = (
+                [bus.nominal_v(*ends)]
+                if load.phases == 1
+                else [bus.base_v * 3**0.5, bus.base_v * 2]
+            )
             if all(abs(1000 * load.rated_kv[0] / volts - 1) > 0.06 for volts in fits):
                 misfits.append(load.name)
     odd = np.flatnonzero(np.abs(meters.read_pu(no_load_v) - 1) > 0.25)
@@ -215,7 +219,7 @@ def _node_notes(
         Note(
             "assumption",
             "De-energised nodes are left out of the verdict",
-            tuple(node_names[i - 1] for i in np.flatnonzero(nodes.dead)),
+            tuple(node_names[i - 1] for i in np.flatnonzero(nodes.dead).tolist()),
         ),
     ]
     return [note for note in notes if note.elements]
@@ -223,6 +227,12 @@ def _node_notes(
 
 def _multiplier_notes(dss: Engine) -> list[Note]:
     solution = dss.Solution
-    settings = (("loadmult", solution.LoadMult(), 1), ("genmult", solution.GenMult(), 1), ("year", solution.Year(), 0))
+    settings = (
+        ("loadmult", solution.LoadMult(), 1),
+        ("genmult", solution.GenMult(), 1),
+        ("year", solution.Year(), 0),
+    )
     kept = tuple(f"{name}={value:g}" for name, value, plain in settings if value != plain)
-    return [Note("assumption", "The master's scaling and growth stay in force", kept)] if kept else []
+    return (
+        [Note("assumption", "The master's scaling and growth stay in force", kept)] if kept else []
+    )

@@ -62,7 +62,9 @@ def build_circuit(loaded: LoadedFeeder, profiles: Profiles, constant_power_loads
 def build_overlay(circuit: Circuit, design: Design, damping: float | None = None) -> Overlay:
     horizon = circuit.profiles.horizon
     script = Script(horizon.step_s, circuit.offset_steps)
-    elements = write_design(script, design, circuit.feeder, circuit.profiles, circuit.prefix, damping)
+    elements = write_design(
+        script, design, circuit.feeder, circuit.profiles, circuit.prefix, damping
+    )
     hour, second = divmod(circuit.offset_steps * horizon.step_s, 3600)
     master = [
         f"! Solve replays {horizon.steps} steps of {horizon.step_s} s from {horizon.start}.",

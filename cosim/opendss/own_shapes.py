@@ -64,7 +64,9 @@ def read_own_shapes(dss: Engine, declared: ShapeDeclarations) -> OwnShapes:
                 f"{name} holds a value that is not a number. Replace it.",
             )
     if generators := tuple(shapeless["Generator"]):
-        message = "Generators without a yearly shape run flat out: OpenDSS ignores their daily shape"
+        message = (
+            "Generators without a yearly shape run flat out: OpenDSS ignores their daily shape"
+        )
         notes.append(Note("assumption", message, generators))
     return OwnShapes(
         tuple(shapes),

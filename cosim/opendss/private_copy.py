@@ -19,15 +19,70 @@ from cosim.opendss.syntax import Token, code_lines, expand, tokens
 
 # Commands that build or change a circuit. The engine's others report, draw, write or run programs.
 _BUILDING = frozenset(
-    "new edit more m ~ select enable disable open close clear clearall reset init sample buildy "
-    "calcvoltagebases setkvbase makebuslist reprocessbuses allocateloads makeposseq reduce remove "
-    "reconductor rephase setloadandgenkv batchedit interpolate setbusxy var".split()
+    [
+        "new",
+        "edit",
+        "more",
+        "m",
+        "~",
+        "select",
+        "enable",
+        "disable",
+        "open",
+        "close",
+        "clear",
+        "clearall",
+        "reset",
+        "init",
+        "sample",
+        "buildy",
+        "calcvoltagebases",
+        "setkvbase",
+        "makebuslist",
+        "reprocessbuses",
+        "allocateloads",
+        "makeposseq",
+        "reduce",
+        "remove",
+        "reconductor",
+        "rephase",
+        "setloadandgenkv",
+        "batchedit",
+        "interpolate",
+        "setbusxy",
+        "var",
+    ]
 )
 # Options that the study decides, or that make the engine write files.
 _DROPPED_OPTIONS = frozenset(
-    "mode number stepsize h hour sec time datapath editor demandinterval diverbose casename log "
-    "recorder querylog tracecontrol overloadreport voltexceptionreport showexport showreports "
-    "registryupdate eventlogdefault dssvisualizationtool parallel activeactor cpu".split()
+    [
+        "mode",
+        "number",
+        "stepsize",
+        "h",
+        "hour",
+        "sec",
+        "time",
+        "datapath",
+        "editor",
+        "demandinterval",
+        "diverbose",
+        "casename",
+        "log",
+        "recorder",
+        "querylog",
+        "tracecontrol",
+        "overloadreport",
+        "voltexceptionreport",
+        "showexport",
+        "showreports",
+        "registryupdate",
+        "eventlogdefault",
+        "dssvisualizationtool",
+        "parallel",
+        "activeactor",
+        "cpu",
+    ]
 )
 _FILE_PROPERTY = re.compile(r"(?:.*\.)?(?:(?:pq)?csv|sng|dbl)(?:f|fi|fil|file)?")
 _FILE_ARRAY = re.compile(r"\s*(?:sng|dbl)?file\s*=", re.IGNORECASE)

@@ -28,7 +28,9 @@ def probe(
     return points
 
 
-def _operating_point(run: Stepper, step: int, colours: Sequence[tuple[Ints, Ints, Floats]]) -> OperatingPoint:
+def _operating_point(
+    run: Stepper, step: int, colours: Sequence[tuple[Ints, Ints, Floats]]
+) -> OperatingPoint:
     dss, regulators = run.dss, run.feeder.regulators
     volts, losses_kw = run.volts().copy(), run.losses_kw()
     admittances = []

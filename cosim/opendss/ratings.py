@@ -98,7 +98,9 @@ def _matrix(entries: Sequence[tuple[int, int, float]], shape: tuple[int, int]) -
 def _admittance(deliveries: Sequence[Delivery], shape: tuple[int, int]) -> Sparse:
     if not deliveries:
         return sparse.csr_array(shape, dtype=complex)
-    rows = [np.repeat(e.first_conductor + np.arange(e.nodes.size), e.nodes.size) for e in deliveries]
+    rows = [
+        np.repeat(e.first_conductor + np.arange(e.nodes.size), e.nodes.size) for e in deliveries
+    ]
     columns = [np.tile(e.nodes.ravel(), e.nodes.size) for e in deliveries]
     values = [np.ravel(np.asarray(e.admittance)) for e in deliveries]
     return sparse.csr_array(

@@ -47,7 +47,9 @@ class ShapeDeclarations:
             effect = "the rest are ignored"
         else:
             effect = "the rest are zero" if key in self.inline_values else "it repeats early"
-        return [Note("suspicion", f"A shape has {given} values but npts={declared}: {effect}", (name,))]
+        return [
+            Note("suspicion", f"A shape has {given} values but npts={declared}: {effect}", (name,))
+        ]
 
 
 def refuse_decimal_commas(text: str, name: str) -> None:

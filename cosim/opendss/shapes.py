@@ -73,9 +73,9 @@ def write_time(script: Script, own: OwnShapes, profiles: Profiles, prefix: str) 
             shape.name for shape in used if 0 < shape.interval_s < horizon.step_s
         ],
         "Existing PV without a shape "
-        + ("follows the study's PV profile" if "pv" in profiles.output else "shines day and night"): (
-            list(own.shapeless_pv)
-        ),
+        + (
+            "follows the study's PV profile" if "pv" in profiles.output else "shines day and night"
+        ): (list(own.shapeless_pv)),
     }
     if has_load:
         findings["Loads with status=fixed follow the load profile too"] = list(own.fixed_loads)

@@ -8,7 +8,15 @@ import numpy as np
 from cosim.model.arrays import Complexes, Floats
 from cosim.model.connection import Legs
 from cosim.model.errors import EngineError
-from cosim.opendss.engine import Engine, ScriptError, activate, as_complex, compiled, loads_so_far, node_vector
+from cosim.opendss.engine import (
+    Engine,
+    ScriptError,
+    activate,
+    as_complex,
+    compiled,
+    loads_so_far,
+    node_vector,
+)
 from cosim.opendss.model import Circuit, Overlay
 from cosim.opendss.syntax import array, number, quoted
 
@@ -90,7 +98,9 @@ class Stepper:
             activate(self.dss, source)
             element = self.dss.CktElement
             by_phase = as_complex(element.Powers()).reshape(2, -1).sum(axis=0)
-            np.subtract.at(total, (np.asarray(element.NodeOrder()[: len(by_phase)]) - 1) % 3, by_phase)
+            np.subtract.at(
+                total, (np.asarray(element.NodeOrder()[: len(by_phase)]) - 1) % 3, by_phase
+            )
         return total
 
     def state(self) -> Floats:
@@ -103,7 +113,13 @@ class Stepper:
                 values.append(dss.Transformers.Tap())
             else:
                 activate(dss, regulator.transformer)
-                values.append(float(dss.Properties.Value("Taps").strip("[ ").split(",")[regulator.tap_winding - 1]))
+                values.append(
+                    float(
+                        dss.Properties.Value("Taps")
+                        .strip("[ ")
+                        .split(",")[regulator.tap_winding - 1]
+                    )
+                )
         for capacitor in self.feeder.switched_capacitors:
             dss.Capacitors.Name(capacitor.partition(".")[2])
             mask = sum(int(on) << i for i, on in enumerate(dss.Capacitors.States()))

@@ -5,7 +5,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 _VALUE = r"""(?:"[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:[^\s,=!/]|/(?!/))+)"""
-_TOKEN = re.compile(rf"(?P<comment>!|//)|(?P<first>{_VALUE})(?P<equals>\s*=\s*(?P<value>{_VALUE})?)?")
+_TOKEN = re.compile(
+    rf"(?P<comment>!|//)|(?P<first>{_VALUE})(?P<equals>\s*=\s*(?P<value>{_VALUE})?)?"
+)
 _CLOSERS = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 
 
@@ -25,7 +27,9 @@ def tokens(line: str) -> list[Token]:
     for match in _TOKEN.finditer(line):
         if match["comment"]:
             break
-        name, value = (match["first"], match["value"] or "") if match["equals"] else ("", match["first"])
+        name, value = (
+            (match["first"], match["value"] or "") if match["equals"] else ("", match["first"])
+        )
         found.append(Token(name.lower(), _unquoted(value), *match.span()))
     return found
 

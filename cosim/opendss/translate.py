@@ -22,14 +22,23 @@ _JUST_BELOW = 1 - 1e-7
 # An idle Storage element ignores its low-output var limit; a barely discharging one obeys it.
 _BARELY = 1e-8
 
+# Elements by control, monitored voltages and phases. An InvControl over units with different
+# numbers of phases sits on the first one's bus with the last one's phases, and adds nodes to it.
+Controlled = dict[tuple[Control, str, int], list[str]]
+
 
 def write_design(
-    script: Script, design: Design, feeder: Feeder, profiles: Profiles, prefix: str, damping: float | None
+    script: Script,
+    design: Design,
+    feeder: Feeder,
+    profiles: Profiles,
+    prefix: str,
+    damping: float | None,
 ) -> tuple[str, ...]:
     """Add the units to `script`, and return their element names in order."""
     elements = []
     shapes: set[str] = set()
-    controlled: dict[tuple[Control, str], list[str]] = defaultdict(list)
+    controlled: Controlled = defaultdict(list)
     for position, unit in enumerate(design.units, start=1):
         # The user's name only lends its plain characters, so it can never add a command.
         name = f"{prefix}_{position}_{re.sub(r'[^a-z0-9_]', '_', unit.name.lower())[:40]}"
@@ -44,7 +53,9 @@ def write_design(
             f"{_CONSTANT_POWER} yearly={shape}"
         )
         if unit.control.follows_voltage:
-            controlled[unit.control, _monitoring(unit.connection)].append(elements[-1])
+            controlled[
+                unit.control, _monitoring(unit.connection), len(unit.connection.legs)
+            ].append(elements[-1])
     _write_controls(script, controlled, prefix, damping)
     return tuple(elements)
 
@@ -56,7 +67,11 @@ def _element_class(unit: Unit, feeder: Feeder) -> str:
     if unit.kind == "storage":
         return "Storage"
     switched_off = feeder.generation_multiplier == 0
-    return "PVSystem" if unit.kind == "pv" or unit.control.follows_voltage or switched_off else "Generator"
+    return (
+        "PVSystem"
+        if unit.kind == "pv" or unit.control.follows_voltage or switched_off
+        else "Generator"
+    )
 
 
 def _shape(unit: Unit, feeder: Feeder, profiles: Profiles) -> dict[str, np.ndarray]:
@@ -101,14 +116,20 @@ def _ratings(unit: Unit, feeder: Feeder) -> str:
             "%reserve=0 %IdlingkW=0 %EffCharge=100 %EffDischarge=100 DispMode=follow"
         ]
     words.append(f"%CutIn=0 %CutOut=0 PF={number(control.power_factor)}")
-    inject, absorb = (control.curve.max_inject_pu, control.curve.max_absorb_pu) if control.has_volt_var else (1, 1)
+    inject, absorb = (
+        (control.curve.max_inject_pu, control.curve.max_absorb_pu)
+        if control.has_volt_var
+        else (1, 1)
+    )
     words.append(f"kvarMax={number(inject * unit.kva)} kvarMaxAbs={number(absorb * unit.kva)}")
     if control.mode == "fixed_pf":
         words.append("PFPriority=yes")
     if control.has_volt_var and control.priority == "watt":
         words.append("WattPriority=yes")
     if control.has_volt_var and control.low_output_vars == "reduced":
-        words.append(f"%PminNoVars={NO_VARS_BELOW_PU * 100:g} %PminkvarMax={FULL_VARS_FROM_PU * 100:g}")
+        words.append(
+            f"%PminNoVars={NO_VARS_BELOW_PU * 100:g} %PminkvarMax={FULL_VARS_FROM_PU * 100:g}"
+        )
     return " ".join(words)
 
 
@@ -125,7 +146,7 @@ def _monitoring(connection: Connection) -> str:
 
 
 def _write_controls(
-    script: Script, controlled: dict[tuple[Control, str], list[str]], prefix: str, damping: float | None
+    script: Script, controlled: Controlled, prefix: str, damping: float | None
 ) -> None:
     curves: dict[Points, str] = {}
 
@@ -135,7 +156,7 @@ def _write_controls(
             script.lines.append(f"New XYCurve.{curves[points]} {_flat_ended(points)}")
         return curves[points]
 
-    for position, ((control, monitoring), elements) in enumerate(controlled.items(), start=1):
+    for position, ((control, monitoring, _), elements) in enumerate(controlled.items(), start=1):
         mode = {"volt_var": "mode=voltvar", "volt_watt": "mode=voltwatt"}
         words = [mode.get(control.mode, "combimode=vv_vw"), "voltage_curvex_ref=rated"]
         if control.has_volt_var:
@@ -144,7 +165,9 @@ def _write_controls(
             scaled = tuple((v, q / limits[q < 0]) for v, q in control.curve.volt_var)
             words.append(f"vvc_curve1={curve(scaled)} RefReactivePower=VARMAX")
         if control.has_volt_watt:
-            words.append(f"voltwatt_curve={curve(control.curve.volt_watt)} VoltwattYAxis=KVARATINGPU")
+            words.append(
+                f"voltwatt_curve={curve(control.curve.volt_watt)} VoltwattYAxis=KVARATINGPU"
+            )
             if any(element.startswith("Storage.") for element in elements):
                 words.append(f"voltwattCH_curve={curve(((1.0, 1.0),))}")
         words.append("VarChangeTolerance=0.001 ActivePChangeTolerance=0.001 EventLog=no")

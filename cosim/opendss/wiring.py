@@ -64,7 +64,12 @@ def deliveries(dss: Engine) -> tuple[list[Delivery], int]:
 
 def elements(dss: Engine, class_name: str, kv_property: str) -> list[Element]:
     return [
-        Element(name, dss.CktElement.NumPhases(), _nodes(dss), (float(dss.Properties.Value(kv_property)),))
+        Element(
+            name,
+            dss.CktElement.NumPhases(),
+            _nodes(dss),
+            (float(dss.Properties.Value(kv_property)),),
+        )
         for name in each(dss, class_name)
     ]
 

@@ -29,7 +29,9 @@ class Caution:
         self._safe_share, self._unsafe_share = 1.0, -np.inf
         self._failures = 0
 
-    def ceilings(self, picture: Picture, allowed: Floats, passed: Floats | None) -> tuple[Floats, Floats]:
+    def ceilings(
+        self, picture: Picture, allowed: Floats, passed: Floats | None
+    ) -> tuple[Floats, Floats]:
         """The most that each check may reach at each step, and how exactly that must hold.
 
         `passed` is the picture's view of a design known to pass, which no caution may rule out.
@@ -60,7 +62,9 @@ class Caution:
         self.band_share = lower
         return True
 
-    def failed(self, evidence: Evidence, allowed: Floats, is_refined: bool, distance_kw: float) -> bool:
+    def failed(
+        self, evidence: Evidence, allowed: Floats, is_refined: bool, distance_kw: float
+    ) -> bool:
         if not evidence.solved.all():
             self.radius_kw = distance_kw / 2
         elif not is_refined:

@@ -37,7 +37,9 @@ class Evidence:
 
 def mean_output(problem: Problem, profiles: Profiles) -> Floats:
     """The candidates' output for each kW, averaged over their kinds."""
-    return np.mean([profiles.per_kw(kind) for kind in sorted({s.kind for s in problem.sites})], axis=0)
+    return np.mean(
+        [profiles.per_kw(kind) for kind in sorted({s.kind for s in problem.sites})], axis=0
+    )
 
 
 class Lineariser:
@@ -53,7 +55,9 @@ class Lineariser:
     def at(self, sizes_kw: Floats, steps: Ints, state: Floats) -> list[StepModel | None]:
         points = self._probe(self._problem.design(sizes_kw), steps.tolist(), state[steps])
         return [
-            None if point is None else StepModel(self._topology, point, self._response(sizes_kw, point))
+            None
+            if point is None
+            else StepModel(self._topology, point, self._response(sizes_kw, point))
             for point in points
         ]
 

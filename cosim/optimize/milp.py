@@ -10,7 +10,7 @@ from cosim.model.arrays import Floats
 from cosim.model.candidates import Problem
 from cosim.optimize.blocks.network import NetworkLimits
 from cosim.optimize.blocks.objectives import Cost, CostBlock
-from cosim.optimize.blocks.sites import add_move_limit, add_siting, add_sizes, choice_sites
+from cosim.optimize.blocks.sites import add_distance, add_siting, add_sizes, choice_sites
 from cosim.optimize.picture import Picture
 from cosim.optimize.solver import Outcome, Solver
 
@@ -30,6 +30,7 @@ class Region:
     excluded: tuple[frozenset[int], ...] = ()
     centre_kw: Floats | None = None
     radius_kw: float = np.inf
+    friction: float = 0.0  # the cost of moving one kW away from the picture's sizes
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,12 @@ class Solution:
 
 
 def solve(
-    problem: Problem, picture: Picture, ceilings: Floats, cost: Cost, region: Region, deadline: float
+    problem: Problem,
+    picture: Picture,
+    ceilings: Floats,
+    cost: Cost,
+    region: Region,
+    deadline: float,
 ) -> Solution | None:
     """None if the region holds no design at all, whatever the network."""
     return _Program(problem, picture, ceilings, cost, region, deadline).solve()
@@ -50,18 +56,30 @@ def solve(
 
 class _Program:
     def __init__(
-        self, problem: Problem, picture: Picture, ceilings: Floats, cost: Cost, region: Region, deadline: float
+        self,
+        problem: Problem,
+        picture: Picture,
+        ceilings: Floats,
+        cost: Cost,
+        region: Region,
+        deadline: float,
     ) -> None:
         self.problem, self.region, self.cost, self.deadline = problem, region, cost, deadline
         self.choices = choice_sites(problem)
         self.model = model = pyo.ConcreteModel()
         add_sizes(model, problem, region.lower_kw, region.upper_kw)
         if region.centre_kw is not None and np.isfinite(region.radius_kw):
-            add_move_limit(model, region.centre_kw, region.radius_kw)
+            distance_kw = add_distance(model, "from_centre", region.centre_kw)
+            model.move_within_radius = pyo.Constraint(expr=distance_kw <= region.radius_kw)
         self.network = NetworkLimits(model, picture, ceilings, region.upper_kw - region.lower_kw)
         self.network.add_near(picture.sizes_kw, _SEED_WITHIN)
         self.costs = CostBlock(model, cost)
         model.objective = pyo.Objective(expr=self.costs.expression)
+        if region.friction:
+            model.objective.expr += region.friction * add_distance(
+                model, "from_here", picture.sizes_kw
+            )
+        self.plain_objective = model.objective.expr
         self.solver = Solver(model, problem.mip_gap)
         self.meets_limits = True
 
@@ -83,7 +101,8 @@ class _Program:
     def _choose_sites(self, relaxed_kw: Floats, bound: float) -> Solution | None:
         """Alternate between choosing sites and settling their sizes, which finds missing rows."""
         best: tuple[float, Floats, frozenset[int]] | None = None
-        timed_out, tried = False, set()
+        tried: set[frozenset[int]] = set()
+        timed_out = False
         for _ in range(_MOST_INTEGER_PASSES):
             seconds = (self.deadline - time.monotonic()) / 2  # the rest is for refining
             chosen = self.solver.solve(max(seconds, 1e-3))
@@ -96,14 +115,20 @@ class _Program:
                 continue
             if chosen.bound is not None and np.isfinite(chosen.bound):
                 bound = max(bound, chosen.bound)
-            built = frozenset(i for i in self.choices if chosen.found and self.model.built[i].value > 0.5)
+            built = frozenset(
+                i for i in self.choices if chosen.found and self.model.built[i].value > 0.5
+            )
             siting = built if chosen.found else self._largest(relaxed_kw)
             self._fix(siting)
             sized = self._settle(may_give_way=timed_out and best is None)
             if sized.found and sized.value is not None and (best is None or sized.value < best[0]):
                 best = (sized.value, self._sizes(), siting)
             self._free()
-            if timed_out or siting in tried or (best and _gap(best[0], bound) <= self.problem.mip_gap):
+            if (
+                timed_out
+                or siting in tried
+                or (best and _gap(best[0], bound) <= self.problem.mip_gap)
+            ):
                 break
             tried.add(siting)
         if best is None:
@@ -114,7 +139,7 @@ class _Program:
         """Solve the linear program, with every row and tangent that its solutions call for."""
         for _ in range(_MOST_PASSES):
             if not self.meets_limits:
-                self.model.objective.set_value(self.network.total_excess() + self._tie_break())
+                self._price_excess()
             outcome = self.solver.solve(max(self.deadline - time.monotonic(), _LINEAR_SECONDS))
             if not outcome.found and self.meets_limits and may_give_way:
                 self._give_way()
@@ -131,11 +156,14 @@ class _Program:
         """The limits cannot all be met, so look for the sizes that break them least."""
         self.meets_limits = False
         self.network.allow_excess()
-        self.model.objective.set_value(self.network.total_excess() + self._tie_break())
+        self._price_excess()
 
-    def _tie_break(self) -> object:
-        size = 1000 if self.cost.curvature is not None else self.region.upper_kw.sum()
-        return self.costs.expression * (1e-3 / max(size, 1.0))
+    def _price_excess(self) -> None:
+        """So dearly that the objective only breaks ties."""
+        size = 1000 if self.cost.curvature is not None else min(self.region.upper_kw.sum(), 1e5)
+        self.model.objective.set_value(
+            self.plain_objective + 100 * size * self.network.total_excess()
+        )
 
     def _fix(self, siting: frozenset[int]) -> None:
         for i in self.choices:
@@ -148,7 +176,10 @@ class _Program:
 
     def _free(self) -> None:
         for i in self.choices:
-            self.model.size_kw[i].bounds = (float(self.region.lower_kw[i]), float(self.region.upper_kw[i]))
+            self.model.size_kw[i].bounds = (
+                float(self.region.lower_kw[i]),
+                float(self.region.upper_kw[i]),
+            )
             self.model.built[i].domain = pyo.Binary
             self.model.built[i].bounds = (0, 1)
 

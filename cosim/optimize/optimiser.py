@@ -1,11 +1,10 @@
 """The optimiser's side of the loop: learn from each simulation, and propose the next design."""
 
 import time
-from collections.abc import Sequence
 
 import numpy as np
 
-from cosim.model.arrays import Floats, Ints
+from cosim.model.arrays import Floats
 from cosim.model.candidates import Problem
 from cosim.model.envelope import output_bands
 from cosim.model.feeder import Feeder
@@ -39,7 +38,12 @@ class Optimiser:
         baseline: Evidence,
         probe: Probe,
     ) -> None:
-        self._problem, self._checks, self._allowed, self._baseline = problem, checks, allowed, baseline
+        self._problem, self._checks, self._allowed, self._baseline = (
+            problem,
+            checks,
+            allowed,
+            baseline,
+        )
         self._lineariser = Lineariser(problem, feeder, profiles, probe)
         self._output = mean_output(problem, profiles)
         self._bands = output_bands(self._output)
@@ -48,6 +52,9 @@ class Optimiser:
             weights = loss_steps(baseline, self._output, self._bands)
             self._loss_hours = {step: w * profiles.horizon.step_h for step, w in weights.items()}
         self._caution = Caution(checks, has_regulators=bool(feeder.regulators))
+        self._worth_trying = _WORTH_TRYING[problem.objective]
+        if feeder.regulators and problem.objective == "max_capacity":
+            self._worth_trying = _ENOUGH_GAIN  # finer than that, the taps decide
         self._remembered: list[int] = []
         self._proposals: list[Proposal] = []
         self.best = baseline if baseline.passes and problem.may_build_nothing else None
@@ -69,7 +76,11 @@ class Optimiser:
         while not self.stop_reason:
             search = self._search()
             # The first proposal is the linear model's own, which shows what checking it is worth.
-            proposal = search.refined(self._picture) if self._proposals else search.linear(self._picture)
+            if self._proposals:
+                is_settled = len(self._proposals) > 1 and self._studied.passes
+                proposal = search.refined(self._picture, try_other_sitings=not is_settled)
+            else:
+                proposal = search.linear(self._picture)
             if proposal is None:
                 self.stop_reason = "converged" if self.best else "unsolved"
             elif self._is_worth_trying(proposal):
@@ -103,7 +114,7 @@ class Optimiser:
         if not self._proposals:
             return True
         if self.best is not None:
-            return self._gain(proposal.cost) > _WORTH_TRYING[self._problem.objective]
+            return self._gain(proposal.cost) > self._worth_trying
         # The least bad design is simulated once, to show what is in conflict.
         return proposal.meets_limits or len(self._proposals) < 2 or self._proposals[-1].meets_limits
 
@@ -115,12 +126,16 @@ class Optimiser:
     def _study(self, evidence: Evidence) -> None:
         """Choose the steps that matter for a simulated design, and linearise there."""
         critical = critical_steps(evidence, self._baseline, self._checks, self._allowed)
-        self._remembered = list(dict.fromkeys([*critical, *self._remembered]))[:_MOST_REMEMBERED_STEPS]
+        self._remembered = list(dict.fromkeys([*critical, *self._remembered]))[
+            :_MOST_REMEMBERED_STEPS
+        ]
         chosen = spanning_steps(evidence, self._bands) | {*self._remembered, *self._loss_hours}
         models = self._lineariser.at(evidence.sizes_kw, np.array(sorted(chosen)), evidence.state)
         solved = [model for model in models if model is not None]
         self._studied = evidence
-        self._picture = Picture.calibrated(self._checks, evidence.sizes_kw, solved, evidence.envelope, self._bands)
+        self._picture = Picture.calibrated(
+            self._checks, evidence.sizes_kw, solved, evidence.envelope, self._bands
+        )
         self._unmodelled_kwh = evidence.losses_kwh - self._modelled_kwh(self._picture)
 
     def _relinearise(self, sizes_kw: Floats) -> Picture | None:
@@ -138,20 +153,26 @@ class Optimiser:
         region = Region(
             lower_kw=np.zeros(len(self._problem.sites)),
             upper_kw=self._problem.max_kw,
-            centre_kw=self.best and self.best.sizes_kw,
+            centre_kw=self.best.sizes_kw if self.best else None,
             radius_kw=self._caution.radius_kw,
         )
-        return Search(self._problem, self._relinearise, self._cost_of, ceilings, tolerance, region, deadline)
+        return Search(
+            self._problem, self._relinearise, self._cost_of, ceilings, tolerance, region, deadline
+        )
 
     def _cost_of(self, picture: Picture) -> Cost:
         sizes_kw = picture.sizes_kw
         if self._problem.objective == "max_capacity":
             return Cost(sizes_kw, -float(sizes_kw.sum()), -np.ones(len(sizes_kw)))
-        weighted = [(self._loss_hours[m.step], m) for m in picture.models if m.step in self._loss_hours]
+        weighted = [
+            (self._loss_hours[m.step], m) for m in picture.models if m.step in self._loss_hours
+        ]
         slopes = np.sum([hours * model.loss_slopes() for hours, model in weighted], axis=0)
         # The curvature only steers the search, so one step's serves for all, scaled by output².
         typical = max(weighted, key=lambda pair: pair[0] * self._output[pair[1].step] ** 2)[1]
-        hours = sum(h * (self._output[m.step] / self._output[typical.step]) ** 2 for h, m in weighted)
+        hours = sum(
+            h * (self._output[m.step] / self._output[typical.step]) ** 2 for h, m in weighted
+        )
         value = self._unmodelled_kwh + self._modelled_kwh(picture)
         return Cost(sizes_kw, value, slopes, hours * typical.loss_curvature())
 

@@ -40,7 +40,12 @@ class Picture:
 
     @classmethod
     def calibrated(
-        cls, checks: Checks, sizes_kw: Floats, models: Sequence[StepModel], envelope: Envelope, bands: Ints
+        cls,
+        checks: Checks,
+        sizes_kw: Floats,
+        models: Sequence[StepModel],
+        envelope: Envelope,
+        bands: Ints,
     ) -> "Picture":
         branches = models[0].topology.feeder.branches
         values = np.array([signed(m.voltage_pu, branches.worst(np.abs(m.flows))) for m in models])
@@ -59,12 +64,16 @@ class Picture:
     @cached_property
     def bands(self) -> Floats:
         """How far regulator bands let each check stray."""
-        return np.abs([signed(m.voltage_band, self.branches.worst(m.flow_band)) for m in self.models])
+        return np.abs(
+            [signed(m.voltage_band, self.branches.worst(m.flow_band)) for m in self.models]
+        )
 
     @cached_property
     def flow_checks(self) -> Ints:
         flows = np.arange(self.simulated_directions.shape[1])
-        return 2 * self.checks.meters + np.searchsorted(self.branches.first_flow, flows, "right") - 1
+        return (
+            2 * self.checks.meters + np.searchsorted(self.branches.first_flow, flows, "right") - 1
+        )
 
     def flow_offsets(self, row: int, flows: Complexes) -> Floats:
         """A peak found in one direction says nothing of the other, so its offset fades."""
@@ -87,7 +96,10 @@ class Picture:
                 slopes[at] = sign[:, None] * model.voltage_slopes(checks[at] % meters)
             if (at := np.flatnonzero((steps == row) & (checks >= 2 * meters))).size:
                 worst = np.array(
-                    [ends[e] + by_flow[ends[e] : ends[e + 1]].argmax() for e in checks[at] - 2 * meters]
+                    [
+                        ends[e] + by_flow[ends[e] : ends[e + 1]].argmax()
+                        for e in checks[at] - 2 * meters
+                    ]
                 )
                 slopes[at] = model.flow_slopes(worst, np.exp(1j * np.angle(flows[worst])))
         scale = self.checks.scale[checks]

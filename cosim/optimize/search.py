@@ -18,9 +18,10 @@ from cosim.optimize.picture import Picture
 
 _MOST_MOVES = 10
 _MOST_HALVINGS = 8
-_MOST_OTHER_SITINGS = 4
+_LEAST_FRICTION = 0.01
+_MOST_OTHER_SITINGS = {"max_capacity": 5, "min_losses": 2}
 # A site that is not built is linearised at zero, so it may do this much better than it looks.
-_UNDERRATED = {"max_capacity": 0.15, "min_losses": 0.01}
+_UNDERRATED = {"max_capacity": 0.15, "min_losses": 0.005}
 _STILL = {"max_capacity": 1e-3, "min_losses": 2e-5}
 
 
@@ -60,14 +61,15 @@ class Search:
         """The optimum of the picture as it is, provided that OpenDSS can solve it at all."""
         cost = self.cost_of(picture)
         moved = self._move(picture, cost, self.region)
-        return moved and _proposal(moved.solution, picture, cost)
+        return None if moved is None else _proposal(moved.solution, picture, cost)
 
-    def refined(self, picture: Picture) -> Proposal | None:
+    def refined(self, picture: Picture, try_other_sitings: bool) -> Proposal | None:
         best = self._descend(picture, self.region)
         if best is None:
             return None
         solution, tried = best.solution, [best.solution.siting]
-        while len(tried) <= _MOST_OTHER_SITINGS and self._has_rivals(best) and self._has_time():
+        others = _MOST_OTHER_SITINGS[self.problem.objective] * try_other_sitings
+        while len(tried) <= others and self._has_rivals(best) and self._has_time():
             region = replace(self.region, excluded=tuple(tried))
             other = self._solve(best.picture, best.cost, region)
             hope = best.rank[1] + _UNDERRATED[self.problem.objective] * abs(best.rank[1])
@@ -76,40 +78,57 @@ class Search:
             tried.append(other.siting)
             rival = self._descend(best.picture, replace(self.region, siting=other.siting))
             best = rival if rival is not None and rival.rank < best.rank else best
-        final = replace(best.solution, gap=solution.gap, timed_out=solution.timed_out or not self._has_time())
+        final = replace(
+            best.solution, gap=solution.gap, timed_out=solution.timed_out or not self._has_time()
+        )
         return _proposal(final, best.picture, best.cost)
 
     def _descend(self, picture: Picture, region: Region) -> _Trial | None:
         """Successive linear programs, with a shrinking move for each site that turns back."""
         trials: list[_Trial] = []
-        cost, box = self.cost_of(picture), region
-        reach_kw, last_move = np.full(len(picture.sizes_kw), np.inf), np.zeros(len(picture.sizes_kw))
+        cost, box, friction = self.cost_of(picture), region, 0.0
+        reach_kw, last_move = (
+            np.full(len(picture.sizes_kw), np.inf),
+            np.zeros(len(picture.sizes_kw)),
+        )
         for count in range(_MOST_MOVES):
             trial = self._move(picture, cost, box)
+            if np.isfinite(reach_kw).any() and (trial is None or not trial.solution.meets_limits):
+                reach_kw[:] = np.inf
+                box = replace(box, lower_kw=region.lower_kw, upper_kw=region.upper_kw)
+                trial = self._move(picture, cost, box)
             if trial is None:
                 break
-            if trials:
+            if trials and box.siting is not None:
+                # The gap belongs to the solve that chose the sites.
                 chosen = trials[-1].solution
-                if box.siting is not None:
-                    trial = replace(trial, solution=replace(trial.solution, gap=chosen.gap, timed_out=chosen.timed_out))
+                trial = replace(
+                    trial,
+                    solution=replace(trial.solution, gap=chosen.gap, timed_out=chosen.timed_out),
+                )
             trials.append(trial)
             sizes_kw = trial.solution.sizes_kw
             move = sizes_kw - picture.sizes_kw
             gain = abs(trial.cost.value - cost.value) / max(abs(cost.value), 1e-9)
             settled = trial.excess <= 0 or (count and not trial.solution.meets_limits)
-            if (settled and gain < _STILL[self.problem.objective]) or not move.any() or not self._has_time():
+            is_still = gain < _STILL[self.problem.objective]
+            if (settled and is_still) or not move.any() or not self._has_time():
                 break
+            same_sites = np.array_equal(sizes_kw > 0, picture.sizes_kw > 0)
             picture, cost = trial.picture, trial.cost
             reach_kw = np.where(move * last_move < 0, np.abs(move) / 2, reach_kw)
-            if count >= 2:
-                reach_kw = np.minimum(reach_kw, np.abs(move).max() / 2)
+            # Where many designs are about as good, each solve would hop to another, and never land.
+            is_hopping = count >= 2 and np.abs(move).sum() > np.abs(last_move).sum() / 2
+            if cost.curvature is None and (is_hopping or is_still):
+                friction = min(max(4 * friction, _LEAST_FRICTION), 0.5)
             last_move = move
-            if count >= 1:
+            if count >= 1 or same_sites:
                 box = replace(
                     region,
                     lower_kw=np.maximum(region.lower_kw, sizes_kw - reach_kw),
                     upper_kw=np.minimum(region.upper_kw, sizes_kw + reach_kw),
                     siting=trial.solution.siting,
+                    friction=friction,
                 )
         return min(trials, key=lambda trial: trial.rank, default=None)
 
@@ -122,7 +141,9 @@ class Search:
             there = self.relinearise(solution.sizes_kw)
             if there is not None:
                 over = there.values(solution.sizes_kw) - self.ceilings - self.tolerance
-                return _Trial(solution, there, self.cost_of(there), float((over / there.checks.scale).max()))
+                return _Trial(
+                    solution, there, self.cost_of(there), float((over / there.checks.scale).max())
+                )
             distance_kw = float(np.abs(solution.sizes_kw - picture.sizes_kw).sum())
             region = replace(region, centre_kw=picture.sizes_kw, radius_kw=distance_kw / 2)
         return None
@@ -146,4 +167,6 @@ class Search:
 def _proposal(solution: Solution, picture: Picture, cost: Cost) -> Proposal:
     sizes_kw = solution.sizes_kw
     worst = picture.values(sizes_kw).max(axis=0)
-    return Proposal(sizes_kw, cost.at(sizes_kw), worst, solution.meets_limits, solution.gap, solution.timed_out)
+    return Proposal(
+        sizes_kw, cost.at(sizes_kw), worst, solution.meets_limits, solution.gap, solution.timed_out
+    )

@@ -22,6 +22,7 @@ class Solver:
         config.load_solutions = False
         config.raise_exception_on_nonoptimal_result = False
         config.rel_gap = mip_gap
+        config.solver_options["output_flag"] = False  # or it talks while rows are added
         # Rows are only ever added, never edited.
         config.auto_updates.update_constraints = False
         config.auto_updates.update_named_expressions = False

@@ -22,7 +22,9 @@ def spanning_steps(evidence: Evidence, bands: Ints) -> set[int]:
     return found
 
 
-def critical_steps(evidence: Evidence, baseline: Evidence, checks: Checks, allowed: Floats) -> list[int]:
+def critical_steps(
+    evidence: Evidence, baseline: Evidence, checks: Checks, allowed: Floats
+) -> list[int]:
     """The steps at which checks that the design bears on came closest to failing, worst first."""
     envelope = evidence.envelope
     nearness = (envelope.worst - allowed) / checks.scale
@@ -35,7 +37,9 @@ def critical_steps(evidence: Evidence, baseline: Evidence, checks: Checks, allow
     each = np.arange(len(allowed))
     nearness, steps = nearness[band, each], envelope.step[band, each]
     order = np.argsort(-nearness, kind="stable")
-    return list(dict.fromkeys(steps[order[nearness[order] > -_NEAR]].tolist()))[:_MOST_CRITICAL_STEPS]
+    return list(dict.fromkeys(steps[order[nearness[order] > -_NEAR]].tolist()))[
+        :_MOST_CRITICAL_STEPS
+    ]
 
 
 def loss_steps(baseline: Evidence, output: Floats, bands: Ints) -> dict[int, float]:

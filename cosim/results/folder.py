@@ -22,10 +22,14 @@ def check_output(output: Path, inputs: Sequence[Path]) -> None:
         return
     written = _written_before(output)
     if written is None:
-        raise InputError(str(output), f"this folder holds files that are not cosim results. {remedy}")
+        raise InputError(
+            str(output), f"this folder holds files that are not cosim results. {remedy}"
+        )
     for path in inputs:
         if any(path.resolve().is_relative_to((output / name).resolve()) for name in written):
-            raise InputError(str(output), f'new results here would replace the input "{path.name}". {remedy}')
+            raise InputError(
+                str(output), f'new results here would replace the input "{path.name}". {remedy}'
+            )
 
 
 @contextmanager
@@ -36,7 +40,8 @@ def staging(output: Path) -> Iterator[Path]:
         scratch = Path(tempfile.mkdtemp(prefix=".unfinished-", dir=output))
     except OSError as error:
         raise InputError(
-            str(output), f"results cannot be written here ({error.strerror}). Choose another folder with -o."
+            str(output),
+            f"results cannot be written here ({error.strerror}). Choose another folder with -o.",
         ) from None
     try:
         yield scratch
@@ -66,6 +71,10 @@ def _written_before(output: Path) -> list[str] | None:
     present = [path.name for path in output.iterdir() if not path.name.startswith(".unfinished-")]
     try:
         summary = json.loads((output / SUMMARY).read_text(encoding="utf-8"))
-        return [name for name in present if name in summary["files"]] if "cosim" in summary["versions"] else None
+        return (
+            [name for name in present if name in summary["files"]]
+            if "cosim" in summary["versions"]
+            else None
+        )
     except (OSError, ValueError, KeyError, TypeError):
         return None if present else []

@@ -16,7 +16,17 @@ from cosim.results.folder import FORMAT_VERSION, SUMMARY
 if TYPE_CHECKING:
     import xarray as xr
 
-_TEXT_COLUMNS = ("name", "bus", "site", "element", "limit", "curve", "priority", "binding_element", "binding_limit")
+_TEXT_COLUMNS = (
+    "name",
+    "bus",
+    "site",
+    "element",
+    "limit",
+    "curve",
+    "priority",
+    "binding_element",
+    "binding_limit",
+)
 
 
 class Results:
@@ -99,12 +109,16 @@ def open_results(path: str | os.PathLike[str]) -> Results:
     folder = Path(path).absolute()
     file = folder / SUMMARY
     if not file.is_file():
-        raise InputError(str(path), f"there is no {SUMMARY} here. Name the folder of a finished run.")
+        raise InputError(
+            str(path), f"there is no {SUMMARY} here. Name the folder of a finished run."
+        )
     try:
         summary = json.loads(read_text(file, str(path)))
         is_newer = summary["format_version"] > FORMAT_VERSION
     except (ValueError, KeyError, TypeError):
         raise InputError(str(file), "this is not a cosim summary. Run the study again.") from None
     if is_newer:
-        raise InputError(str(file), "a newer cosim wrote these results. Upgrade cosim to open them.")
+        raise InputError(
+            str(file), "a newer cosim wrote these results. Upgrade cosim to open them."
+        )
     return Results(folder, summary)

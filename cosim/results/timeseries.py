@@ -32,7 +32,9 @@ _VARIABLES = {
 class TimeSeriesWriter:
     """Uses Zarr format 2, in which text labels and consolidated metadata are standard."""
 
-    def __init__(self, path: Path, feeder: Feeder, design: Design, horizon: Horizon, chunk_steps: int) -> None:
+    def __init__(
+        self, path: Path, feeder: Feeder, design: Design, horizon: Horizon, chunk_steps: int
+    ) -> None:
         self._regulators = feeder.regulators
         labels = {
             "node": feeder.meters.names,
@@ -54,7 +56,11 @@ class TimeSeriesWriter:
                 name,
                 shape=(horizon.steps, *width),
                 chunks=(chunk_steps, *(max(size, 1) for size in width)),
-                dtype="int8" if name == "solved" else "float64" if across in (None, "phase") else "float32",
+                dtype="int8"
+                if name == "solved"
+                else "float64"
+                if across in (None, "phase")
+                else "float32",
                 fill_value=None if name == "solved" else np.nan,
                 attributes={
                     "_ARRAY_DIMENSIONS": ["time", *filter(None, [across])],

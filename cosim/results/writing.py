@@ -18,14 +18,24 @@ from cosim.model.horizon import Horizon
 from cosim.results.folder import FORMAT_VERSION, SUMMARY
 from cosim.simulate.tally import Tally
 
-_PACKAGES = ("opendssdirect.py", "dss_python_backend", "pyomo", "highspy", "pvlib", "numpy", "distributed")
+_PACKAGES = (
+    "opendssdirect.py",
+    "dss_python_backend",
+    "pyomo",
+    "highspy",
+    "pvlib",
+    "numpy",
+    "distributed",
+)
 
 
 def write_table(table: pd.DataFrame, path: Path, digits: int | None = 7) -> None:
     safe = table.rename(columns=guard)
     for column in safe.columns:
         if not pd.api.types.is_numeric_dtype(safe[column]) and column != "time":
-            safe[column] = safe[column].map(lambda cell: guard(cell) if isinstance(cell, str) else cell)
+            safe[column] = safe[column].map(
+                lambda cell: guard(cell) if isinstance(cell, str) else cell
+            )
     safe.to_csv(
         path,
         index=False,
@@ -55,7 +65,9 @@ def write_design(design: Design, horizon: Horizon, folder: Path) -> None:
         if values is not None
     }
     if schedules:
-        write_table(pd.DataFrame({"time": horizon.times, **schedules}), schedules_beside(path), digits=None)
+        write_table(
+            pd.DataFrame({"time": horizon.times, **schedules}), schedules_beside(path), digits=None
+        )
 
 
 def unit_table(tally: Tally) -> pd.DataFrame:

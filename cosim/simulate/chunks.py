@@ -54,7 +54,9 @@ def run_chunk(circuit: Circuit, overlay: Overlay, steps: range, give_up: bool) -
         if steps.start:
             _start_as_a_serial_run_does(run)
             has_controls = len(run.state()) > 0
-            for step in range(max(steps.start - (_WARM_UP_STEPS if has_controls else 2), 1), steps.start):
+            for step in range(
+                max(steps.start - (_WARM_UP_STEPS if has_controls else 2), 1), steps.start
+            ):
                 run.solve(step)
             if has_controls:
                 entry = (run.state(), run.feeder.meters.read_pu(run.volts()))
@@ -118,7 +120,9 @@ def _start_as_a_serial_run_does(run: Stepper) -> None:
     run.solve(0)
 
 
-def _record(run: Stepper, circuit: Circuit, overlay: Overlay, steps: range, give_up: bool) -> Record | None:
+def _record(
+    run: Stepper, circuit: Circuit, overlay: Overlay, steps: range, give_up: bool
+) -> Record | None:
     record = Record.blank(run, steps)
     for step in steps:
         if not record.solve(run, step) and give_up:

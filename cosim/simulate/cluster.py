@@ -19,13 +19,17 @@ _PATIENCE_S = 10
 
 def check_choice(client: Client | None, workers: int | None, scheduler: str | None) -> None:
     if sum(choice is not None for choice in (client, workers, scheduler)) > 1:
-        raise InputError("workers", "give only one of a number of workers, a scheduler and a client.")
+        raise InputError(
+            "workers", "give only one of a number of workers, a scheduler and a client."
+        )
     if workers is not None and workers < 1:
         raise InputError("workers", f"{workers} workers cannot run anything. Give 1 or more.")
 
 
 @contextmanager
-def connected(client: Client | None, workers: int | None, scheduler: str | None) -> Iterator[Client]:
+def connected(
+    client: Client | None, workers: int | None, scheduler: str | None
+) -> Iterator[Client]:
     """The caller's client, which stays open, or one that lasts for the block."""
     if client is not None:
         yield client
@@ -87,7 +91,9 @@ def _workers_skip_main() -> Iterator[None]:
 @contextmanager
 def _environment_kept() -> Iterator[None]:
     """Dask sets thread counts for its workers in this process's environment, and leaves them."""
-    before = {key: os.environ.get(key) for key in dask.config.get("distributed.nanny.pre-spawn-environ")}
+    before = {
+        key: os.environ.get(key) for key in dask.config.get("distributed.nanny.pre-spawn-environ")
+    }
     try:
         yield
     finally:

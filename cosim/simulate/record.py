@@ -1,6 +1,7 @@
 """What is recorded at each step of a stretch of time."""
 
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,9 @@ class Record:
 
     def with_head(self, head: "Record") -> "Record":
         rows = len(head.solved)
-        joined = {n: np.concatenate([getattr(head, n), getattr(self, n)[rows:]]) for n in _ARRAYS}
+        joined: dict[str, Any] = {
+            n: np.concatenate([getattr(head, n), getattr(self, n)[rows:]]) for n in _ARRAYS
+        }
         return replace(self, **joined)
 
     def reject_off_curve(self, design: Design, profiles: Profiles) -> None:

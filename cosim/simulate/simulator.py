@@ -63,7 +63,9 @@ class Simulator:
                 return overlay, listener
         raise AssertionError("the last damping never gives up")
 
-    def probe(self, design: Design, steps: Sequence[int], states: Floats) -> list[OperatingPoint | None]:
+    def probe(
+        self, design: Design, steps: Sequence[int], states: Floats
+    ) -> list[OperatingPoint | None]:
         """Solve single steps, each from its row of `states`."""
         points: list[OperatingPoint | None] = [None] * len(steps)
         has_curves = any(unit.control.follows_voltage for unit in design.units)
@@ -97,7 +99,9 @@ class Simulator:
             record = chunk.record
             if before is not None and not chunk.follows(before):
                 states = (before.state[-_RETRACED_STEPS:], record.state)
-                record = record.with_head(_result(self._submit(redo_head, overlay, steps, *states, priority=1)))
+                record = record.with_head(
+                    _result(self._submit(redo_head, overlay, steps, *states, priority=1))
+                )
             yield None if give_up and not record.solved.all() else record
             before = record
 

@@ -15,7 +15,13 @@ class Tally:
     """`allowed` is how far each check may go; `bands` sorts the steps for the envelope."""
 
     def __init__(
-        self, feeder: Feeder, profiles: Profiles, design: Design, checks: Checks, allowed: Floats, bands: Ints
+        self,
+        feeder: Feeder,
+        profiles: Profiles,
+        design: Design,
+        checks: Checks,
+        allowed: Floats,
+        bands: Ints,
     ) -> None:
         self.feeder, self.profiles, self.design = feeder, profiles, design
         self.checks, self.allowed, self._bands = checks, allowed, bands

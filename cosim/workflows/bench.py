@@ -6,7 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +23,14 @@ from cosim.results.folder import check_output, publish, staging
 from cosim.results.opening import Results, open_results
 from cosim.results.timeseries import TimeSeriesWriter
 from cosim.results.writing import unit_table, write_design, write_summary, write_table
-from cosim.simulate.assess import element_table, figures, verdict
+from cosim.simulate.assess import element_table
 from cosim.simulate.cluster import check_choice, connected
 from cosim.simulate.record import Record
 from cosim.simulate.simulator import Simulator
 from cosim.simulate.tally import Tally
 from cosim.workflows.case import Case
 from cosim.workflows.progress import Reporter
+from cosim.workflows.summary import summarise
 
 Folder = str | os.PathLike[str]
 
@@ -65,7 +66,11 @@ class _Recorder:
 
 @contextmanager
 def open_bench(
-    case: Case, output: Folder | None, compute: Compute, reporter: Reporter, bands: Ints | None = None
+    case: Case,
+    output: Folder | None,
+    compute: Compute,
+    reporter: Reporter,
+    bands: Ints | None = None,
 ) -> Iterator["Bench"]:
     """Check the output folder, get workers, and simulate the baseline."""
     if output is None:
@@ -74,7 +79,10 @@ def open_bench(
         output = Path(scratch) / "results"
     folder = Path(output).absolute()
     check_output(folder, [case.master])
-    with staging(folder) as stage, connected(compute.client, compute.workers, compute.scheduler) as client:
+    with (
+        staging(folder) as stage,
+        connected(compute.client, compute.workers, compute.scheduler) as client,
+    ):
         if not client.nthreads():
             reporter.say("Waiting for a worker to join the scheduler.")
         steps = case.circuit.profiles.horizon.steps
@@ -84,7 +92,13 @@ def open_bench(
 
 class Bench:
     def __init__(
-        self, case: Case, simulator: Simulator, output: Path, stage: Path, reporter: Reporter, bands: Ints
+        self,
+        case: Case,
+        simulator: Simulator,
+        output: Path,
+        stage: Path,
+        reporter: Reporter,
+        bands: Ints,
     ) -> None:
         self.case, self.simulator = case, simulator
         self._output, self._stage, self._reporter, self._bands = output, stage, reporter, bands
@@ -92,7 +106,9 @@ class Bench:
         # Against itself, the baseline is no worse anywhere.
         self.allowed: Floats = case.checks.allowed(np.full(len(case.checks.limit), np.inf))
         self.baseline = self.simulate(Design(), "Baseline")
-        self.allowed = self.baseline.tally.allowed = case.checks.allowed(self.baseline.tally.envelope.overall)
+        self.allowed = self.baseline.tally.allowed = case.checks.allowed(
+            self.baseline.tally.envelope.overall
+        )
 
     def simulate(self, design: Design, label: str) -> Simulation:
         circuit = self.case.circuit
@@ -102,8 +118,12 @@ class Bench:
         with self._reporter.bar(label, horizon.steps) as advance:
 
             def listen() -> _Recorder:
-                tally = Tally(feeder, circuit.profiles, design, self.case.checks, self.allowed, self._bands)
-                writer = TimeSeriesWriter(store, feeder, design, horizon, len(self.simulator.chunks[0]))
+                tally = Tally(
+                    feeder, circuit.profiles, design, self.case.checks, self.allowed, self._bands
+                )
+                writer = TimeSeriesWriter(
+                    store, feeder, design, horizon, len(self.simulator.chunks[0])
+                )
                 return _Recorder(tally, writer, advance)
 
             overlay, recorder = self.simulator.simulate(design, listen)
@@ -127,69 +147,17 @@ class Bench:
         simulation.store.rename(folder / "timeseries.zarr")
         write_design(tally.design, case.circuit.profiles.horizon, folder)
         elements = element_table(tally, self.baseline.tally)
-        violations = elements[elements["level"] == "critical"].drop(columns=["level", "marginal_hours"])
-        own = {"elements.csv": elements, "violations.csv": violations, "units.csv": unit_table(tally)}
+        violations = elements[elements["level"] == "critical"].drop(
+            columns=["level", "marginal_hours"]
+        )
+        own = {
+            "elements.csv": elements,
+            "violations.csv": violations,
+            "units.csv": unit_table(tally),
+        }
         for name, table in {**own, **tables}.items():
             write_table(table, folder / name)
-        write_summary(self._summary(tally, elements, headline, notes), folder)
+        summary = summarise(case, tally, self.baseline.tally, elements, headline, notes)
+        write_summary(summary, folder)
         publish(folder, self._output)
         return open_results(self._output)
-
-    def _summary(
-        self, tally: Tally, elements: pd.DataFrame, headline: Mapping[str, Any], notes: Sequence[Note]
-    ) -> dict[str, Any]:
-        case, baseline = self.case, self.baseline.tally
-        feeder, horizon = case.circuit.feeder, case.circuit.profiles.horizon
-        unsolved = np.flatnonzero(~tally.solved)
-        return {
-            "verdict": verdict(tally),
-            "reason": _reason(tally, baseline, elements),
-            "steps": horizon.steps,
-            "unsolved_steps": len(unsolved),
-            "installed_kw": tally.design.installed_kw,
-            **figures(tally),
-            "failing_hours": float(tally.any_failing.sum() * horizon.step_h),
-            "failing_limits": int(elements["fails"].sum()),
-            "preexisting_limits": int(elements["preexisting"].sum()),
-            "marginal_limits": int((elements["level"] == "marginal").sum()),
-            "der_kwh": float(tally.delivered_kwh.sum()),
-            "curtailed_kwh": float(tally.curtailed_kwh.sum()),
-            "clipped_kwh": float(tally.clipped_kwh.sum()),
-            **headline,
-            "start": horizon.start.isoformat(),
-            "end": horizon.end.isoformat(),
-            "step_s": horizon.step_s,
-            "first_unsolved_times": [horizon.time_of(step).isoformat() for step in unsolved[:20]],
-            "neutral_nodes": len(feeder.neutral_nodes),
-            "deenergised_nodes": len(feeder.dead_nodes),
-            "limits": case.study.limits.model_dump(),
-            "baseline": {"unsolved_steps": int((~baseline.solved).sum()), **figures(baseline)},
-            "notes": [asdict(note) for note in (*notes, *case.notes)],
-            "input_hashes": case.hashes,
-        }
-
-
-def _reason(tally: Tally, baseline: Tally, elements: pd.DataFrame) -> str:
-    horizon = tally.profiles.horizon
-    if (unsolved := np.flatnonzero(~tally.solved)).size:
-        culprit = "The feeder fails there even without the design" if not baseline.solved[unsolved[0]] else "The feeder alone solves there"
-        culprit = culprit if tally.design.units else "This is the feeder without any design"
-        return (
-            f"At {len(unsolved):,} of {horizon.steps:,} steps, first at "
-            f"{horizon.time_of(unsolved[0]):%Y-%m-%d %H:%M}, the power flow did not converge or "
-            f"the controls did not settle. {culprit}. Look for more load or generation than the "
-            "feeder can carry, and for controls that work against each other."
-        )
-    failing, old = elements[elements["fails"]], int(elements["preexisting"].sum())
-    if len(failing):
-        worst = failing.iloc[0]
-        return (
-            f"{len(failing):,} limit(s) broken, for {tally.any_failing.sum() * horizon.step_h:,g} h "
-            f"in all. The worst is {worst['limit']} at {worst['element']}: {worst['worst_value']:.4f} "
-            f"against {worst['allowed_value']:.4f}, at {worst['time']:%Y-%m-%d %H:%M}."
-        )
-    if old and not tally.design.units:
-        return f'The feeder breaks {old:,} limit(s) as it is. They count as pre-existing; set preexisting = "strict" to fail them.'
-    if old:
-        return f"No new limit is broken at any step. {old:,} pre-existing violation(s) remain, no worse."
-    return "Every limit holds at every step."

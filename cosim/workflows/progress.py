@@ -29,7 +29,8 @@ class Reporter:
             transient=True,
             redirect_stdout=False,
             redirect_stderr=False,
-            disable=self._console.quiet or not (self._console.is_terminal or self._console.is_jupyter),
+            disable=self._console.quiet
+            or not (self._console.is_terminal or self._console.is_jupyter),
         ) as progress:
             task = progress.add_task(label, total=steps)
             yield lambda done: progress.update(task, completed=done, refresh=True)

@@ -11,6 +11,7 @@ from cosim.optimize.optimiser import Optimiser
 from cosim.results.opening import Results
 from cosim.workflows.bench import Compute, Folder, Simulation, open_bench
 from cosim.workflows.case import StudyLike, as_study, prepare
+from cosim.workflows.conclusion import conclude
 from cosim.workflows.progress import Reporter
 from cosim.workflows.rounds import RoundLog
 
@@ -43,27 +44,35 @@ def run(
     with open_bench(case, output, compute, reporter, bands) as bench:
         log = RoundLog(problem, bench)
         if not bench.baseline.tally.solved.all():
-            return log.finish("unsolved")
+            return conclude(bench, log, "unsolved", bare_is_best=False)
         baseline = _evidence(np.zeros(len(problem.sites)), bench.baseline)
         optimiser = Optimiser(
             problem, feeder, profiles, case.checks, bench.allowed, baseline, bench.simulator.probe
         )
         while True:
-            label = f"Round {log.rounds + 1}"
+            label = f"Round {log.count + 1}"
             with reporter.bar(f"{label}: optimising"):
                 proposal = optimiser.propose()
             if proposal is None:
-                return log.finish(optimiser.stop_reason)
+                return conclude(bench, log, optimiser.stop_reason, optimiser.best is baseline)
             simulation = bench.simulate(problem.design(proposal.sizes_kw), f"{label}: simulating")
             evidence = _evidence(proposal.sizes_kw, simulation)
             optimiser.learn(evidence)
             headroom = optimiser.headroom() if evidence.solved.all() else None
-            reporter.say(log.add(proposal, simulation, headroom, is_best=optimiser.best is evidence))
+            reporter.say(
+                log.add(proposal, simulation, headroom, is_best=optimiser.best is evidence)
+            )
 
 
 def _evidence(sizes_kw: Floats, simulation: Simulation) -> Evidence:
     tally = simulation.tally
     source_kw = tally.source_kw.sum(axis=1)
     return Evidence(
-        sizes_kw, tally.passes, tally.solved, tally.envelope, source_kw, tally.state, tally.losses_kwh
+        sizes_kw,
+        tally.passes,
+        tally.solved,
+        tally.envelope,
+        source_kw,
+        tally.state,
+        tally.losses_kwh,
     )

@@ -50,12 +50,18 @@ def validate(
         profiles = case.circuit.profiles
         units = read_design(table, study, case.circuit.feeder, profiles)
         is_empty = isinstance(given, pd.DataFrame) and given.columns.empty
-        units = with_schedules(units, None if is_empty else given, profiles, study.profiles.date_order)
+        units = with_schedules(
+            units, None if is_empty else given, profiles, study.profiles.date_order
+        )
         files = [path for path in (file, given) if isinstance(path, Path)]
         case = replace(case, hashes=case.hashes | {p.name: sha256(p.read_bytes()) for p in files})
 
     idle = tuple(u.name for u in units.units if u.kind == "storage" and u.schedule_kw is None)
-    notes = [Note("suspicion", "Storage has no schedule, and is judged standing idle", idle)] if idle else []
+    notes = (
+        [Note("suspicion", "Storage has no schedule, and is judged standing idle", idle)]
+        if idle
+        else []
+    )
     with open_bench(case, output, compute, Reporter(progress)) as bench:
         simulation = bench.simulate(units, "Design") if units.units else bench.baseline
         return bench.finish(simulation, {}, {}, notes)

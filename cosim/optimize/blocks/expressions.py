@@ -12,5 +12,5 @@ from cosim.model.arrays import Floats
 def dot(coefficients: Floats, variables: Sequence[Any]) -> Any:
     used = np.flatnonzero(coefficients)
     return LinearExpression(
-        linear_coefs=coefficients[used].tolist(), linear_vars=[variables[i] for i in used]
+        linear_coefs=coefficients[used].tolist(), linear_vars=[variables[i] for i in used.tolist()]
     )

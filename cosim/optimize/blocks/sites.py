@@ -31,7 +31,9 @@ def add_sizes(model: Any, problem: Problem, lower_kw: Floats, upper_kw: Floats) 
             model.group_total.add((group.min_total_kw, total, group.max_total_kw))
 
 
-def add_siting(model: Any, problem: Problem, largest_kw: Floats, excluded: Iterable[frozenset[int]]) -> None:
+def add_siting(
+    model: Any, problem: Problem, largest_kw: Floats, excluded: Iterable[frozenset[int]]
+) -> None:
     """`largest_kw` is each site's big M. No set in `excluded` may be built in full."""
     sites = choice_sites(problem)
     model.built = pyo.Var(sites, domain=pyo.Binary)
@@ -49,13 +51,19 @@ def add_siting(model: Any, problem: Problem, largest_kw: Floats, excluded: Itera
             model.site_count.add((group.min_sites, count, group.max_sites))
     model.siting_not_tried_before = pyo.ConstraintList()
     for siting in excluded:
-        model.siting_not_tried_before.add(pyo.quicksum(model.built[i] for i in siting) <= len(siting) - 1)
+        model.siting_not_tried_before.add(
+            pyo.quicksum(model.built[i] for i in siting) <= len(siting) - 1
+        )
 
 
-def add_move_limit(model: Any, centre_kw: Floats, radius_kw: float) -> None:
-    """Keep the kW added and removed, over all sites, within a radius of a design."""
-    sites = range(len(centre_kw))
-    model.moved_kw = pyo.Var(sites, domain=pyo.NonNegativeReals)
-    model.moved_up = pyo.Constraint(sites, rule=lambda m, i: m.size_kw[i] - m.moved_kw[i] <= centre_kw[i])
-    model.moved_down = pyo.Constraint(sites, rule=lambda m, i: m.size_kw[i] + m.moved_kw[i] >= centre_kw[i])
-    model.move_within_radius = pyo.Constraint(expr=pyo.quicksum(model.moved_kw.values()) <= radius_kw)
+def add_distance(model: Any, name: str, centre_kw: Floats) -> Any:
+    """An expression for the kW added and removed, over all sites, relative to a design."""
+    block, sites = pyo.Block(), range(len(centre_kw))
+    model.add_component(name, block)
+    block.added_kw = pyo.Var(sites, domain=pyo.NonNegativeReals)
+    block.removed_kw = pyo.Var(sites, domain=pyo.NonNegativeReals)
+    block.move_balance = pyo.Constraint(
+        sites,
+        rule=lambda b, i: model.size_kw[i] - b.added_kw[i] + b.removed_kw[i] == float(centre_kw[i]),
+    )
+    return pyo.quicksum(block.added_kw[i] + block.removed_kw[i] for i in sites)

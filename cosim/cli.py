@@ -1,0 +1,182 @@
+"""The `cosim` command: arguments in, printing and an exit status out."""
+
+import json
+import shlex
+import sys
+import traceback
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
+
+import typer
+
+import cosim
+from cosim.model.errors import CosimError, InputError
+
+if TYPE_CHECKING:
+    from cosim.results.opening import Results
+
+_EXIT_STATUS = {"pass": 0, "fail": 1, "infeasible": 1, "unsolved": 3}
+_STUDY_FILE = "study.toml"
+
+app = typer.Typer(
+    help="Optimise DER designs, and prove them in OpenDSS at every time step.",
+    epilog="Exit status: 0 passed, 1 limits broken or no feasible design, 2 bad input, "
+    "3 the engine could not solve.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+StudyArgument = Annotated[
+    Path | None,
+    typer.Argument(
+        help="A study file, or its folder. Default: the one study.toml in or below this folder."
+    ),
+]
+Output = Annotated[
+    Path | None,
+    typer.Option(
+        "--output",
+        "-o",
+        help="The results folder. Default: results (run) or validation, beside the study.",
+    ),
+]
+Workers = Annotated[int | None, typer.Option(help="Local worker processes. Default: all cores.")]
+Scheduler = Annotated[str | None, typer.Option(help="The address of a Dask scheduler to join.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"cosim {cosim.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    study: StudyArgument = None,
+    output: Output = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Optimise and validate until the design holds."""
+    file = _study_file(study)
+    folder = output or file.parent / "results"
+    _close(
+        cosim.run(file, output=folder, workers=workers, scheduler=scheduler, progress=not quiet),
+        folder,
+    )
+
+
+@app.command()
+def validate(
+    study: StudyArgument = None,
+    design: Annotated[Path | None, typer.Option(help="A design CSV.")] = None,
+    schedules: Annotated[
+        Path | None,
+        typer.Option(help="Scheduled P and Q. Default: NAME_schedules.csv beside NAME.csv."),
+    ] = None,
+    output: Output = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Judge a given design, or the feeder as it is."""
+    file = _study_file(study)
+    folder = output or file.parent / "validation"
+    results = cosim.validate(
+        file,
+        design,
+        schedules=schedules,
+        output=folder,
+        workers=workers,
+        scheduler=scheduler,
+        progress=not quiet,
+    )
+    _close(results, folder)
+
+
+@app.command()
+def inspect(
+    master: Annotated[Path, typer.Argument(help="The feeder's OpenDSS master file.")],
+    buses: Annotated[bool, typer.Option("--buses", help="List the buses too.")] = False,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print JSON, with every element named.")
+    ] = False,
+) -> None:
+    """Show what is in a feeder, and what looks wrong with it."""
+    from cosim.display import show_inspection
+
+    inspection = cosim.inspect(master)
+    if as_json:
+        listed = {"bus_list": inspection.buses.to_dict("records")} if buses else {}
+        print(json.dumps(inspection.summary | listed, indent=2))
+    else:
+        show_inspection(inspection, buses)
+    raise typer.Exit(0 if inspection.summary["solved"] else _EXIT_STATUS["unsolved"])
+
+
+@app.command()
+def init(
+    name: Annotated[
+        str | None, typer.Argument(help="The example. Leave it out to list them.")
+    ] = None,
+    folder: Annotated[
+        Path | None, typer.Argument(help="Where to put it. Default: its name.")
+    ] = None,
+) -> None:
+    """Copy an example study with its data, as FOLDER/study.toml."""
+    from cosim.inputs.examples import example_names
+
+    if name is None:
+        print("\n".join(example_names()))
+    else:
+        file = cosim.init(name, folder)
+        print(f"Wrote {file}. Next: cosim run {shlex.quote(str(file))}")
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a bus name must not cost a finished run
+    try:
+        app()
+    except CosimError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+    except Exception:
+        # Python's own status would be 1, which scripts would take for a verdict.
+        traceback.print_exc()
+        sys.exit(CosimError.exit_status)
+
+
+def _study_file(study: Path | None) -> Path:
+    if study is not None:
+        return study / _STUDY_FILE if study.is_dir() else study
+    found = sorted(Path().glob(_STUDY_FILE)) or sorted(Path().glob(f"*/{_STUDY_FILE}"))
+    if len(found) != 1:
+        raise InputError(
+            "study",
+            f"{len(found) or 'no'} study files are in or just below this folder. "
+            "Name one, or make one with `cosim init quickstart`.",
+        )
+    print(f"Study: {found[0]}", file=sys.stderr)
+    return found[0]
+
+
+def _close(results: "Results", folder: Path) -> NoReturn:
+    from cosim.display import show_results
+
+    show_results(results, folder)
+    raise typer.Exit(_EXIT_STATUS[results.verdict])

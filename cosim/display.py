@@ -1,0 +1,173 @@
+"""The closing tables that the commands print. Users' names go in as text, never as markup."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from cosim.model.errors import Note
+
+if TYPE_CHECKING:
+    from cosim.results.opening import Results
+    from cosim.workflows.inspect import Inspection
+
+_LISTED_ROWS = 12
+_LIMITS = {
+    "voltage_max": "Highest voltage",
+    "voltage_min": "Lowest voltage",
+    "transformer_loading": "Transformer",
+    "line_loading": "Line",
+}
+
+
+def show_results(results: "Results", folder: Path) -> None:
+    console, summary = _console(), results.summary
+    _show_notes(console, summary["notes"])
+    if len(results.design):
+        console.print(_built(results))
+    if len(results.elements):
+        console.print(_limits(results))
+    console.print(_facts(_totals(summary)))
+    console.print()
+    style = "bold green" if results.passed else "bold red"
+    console.print(
+        Text.assemble((results.verdict.upper(), style), f"  {summary['reason']}"), soft_wrap=True
+    )
+    if results.passed and summary.get("limited_by"):
+        console.print(f"Limited by {'; '.join(summary['limited_by'])}.", soft_wrap=True)
+    console.print(f"Results are in {folder}", soft_wrap=True)
+
+
+def show_inspection(inspection: "Inspection", with_buses: bool) -> None:
+    console, found = _console(), inspection.summary
+    facts = {
+        "Circuit": f"{found['name']}, {found['frequency_hz']:g} Hz, {'meshed' if found['meshed'] else 'radial'}",
+        "Buses": f"{found['buses']:,} ({found['load_buses']:,} with loads, {found['ungrounded_buses']:,} ungrounded)",
+        "Nodes": f"{found['nodes']:,} ({found['neutral_nodes']:,} neutral, {found['deenergised_nodes']:,} de-energised)",
+        "Voltage bases": ", ".join(f"{kv:g}" for kv in found["voltage_bases_kv"]) + " kV",
+        "Elements": ", ".join(f"{count:,} {kind}" for kind, count in found["elements"].items()),
+        "Nominal load": f"{found['load_kw']:,.1f} kW",
+    }
+    if found["solved"]:
+        facts["Snapshot"] = (
+            f"{found['source_kw']:,.2f} kW from the source, {found['losses_kw']:,.3f} kW lost"
+        )
+        facts["Voltage"] = (
+            f"{found['voltage_min_pu']:.4f} pu at {found['voltage_min_node']} to "
+            f"{found['voltage_max_pu']:.4f} pu at {found['voltage_max_node']}"
+        )
+    console.print(_facts(facts))
+    if with_buses:
+        rows = [
+            (b.bus, b.phases, b.connection, "yes" * b.has_load)
+            for b in inspection.buses.itertuples()
+        ]
+        console.print(_table(["Bus", "Phases", "A unit connects as", "Load"], rows))
+    _show_notes(console, found["notes"])
+
+
+def _console() -> Console:
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 160  # so that a log keeps names whole
+    return console
+
+
+def _table(
+    headers: Sequence[str], rows: Iterable[Sequence[str]], numeric: Sequence[str] = ()
+) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for header in headers:
+        is_number = header in numeric
+        table.add_column(
+            header, justify="right" if is_number else "left", overflow="fold", no_wrap=is_number
+        )
+    for row in rows:
+        table.add_row(*map(Text, row))
+    return table
+
+
+def _facts(facts: Mapping[str, str]) -> Table:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    table.add_column(overflow="fold")
+    for label, value in facts.items():
+        table.add_row(Text(label), Text(value))
+    return table
+
+
+def _show_notes(console: Console, notes: Sequence[Mapping[str, Any]]) -> None:
+    if notes:
+        console.print()
+    for note in (Note(**note) for note in notes):
+        style = "yellow" if note.kind == "suspicion" else "dim"
+        console.print(
+            Text.assemble((f"{note.kind.capitalize()}: ", style), str(note)), soft_wrap=True
+        )
+
+
+def _built(results: "Results") -> Table:
+    units = results.design.merge(results.units, on="name").sort_values(
+        "kw", ascending=False, kind="stable"
+    )
+    rows = [
+        (
+            u.name,
+            u.kind,
+            u.bus,
+            f"{u.kw:,.1f}",
+            f"{u.kva:,.1f}",
+            u.control,
+            f"{u.curtailed_kwh:,.0f}",
+        )
+        for u in units.head(_LISTED_ROWS).itertuples()
+    ]
+    if len(rest := units.iloc[_LISTED_ROWS:]):
+        sums = (f"{rest['kw'].sum():,.1f}", f"{rest['kva'].sum():,.1f}")
+        rows.append(
+            (f"{len(rest):,} more", "", "", *sums, "", f"{rest['curtailed_kwh'].sum():,.0f}")
+        )
+    headers = ["Built", "Kind", "Bus", "kW", "kVA", "Control", "Curtailed kWh"]
+    return _table(headers, rows, numeric=["kW", "kVA", "Curtailed kWh"])
+
+
+def _limits(results: "Results") -> Table:
+    """For each limit, the element that fails it worst, else the one that comes nearest."""
+    rows = []
+    for limit, label in _LIMITS.items():
+        for e in results.elements[results.elements["limit"] == limit].head(1).itertuples():
+            shown = "{:.4f} pu" if limit.startswith("voltage") else "{:.2%}"
+            state = "FAILS" if e.fails else "pre-existing" if e.preexisting else e.level
+            values = (shown.format(e.worst_value), shown.format(e.allowed_value))
+            rows.append((label, *values, state, e.element, f"{e.time:%Y-%m-%d %H:%M}"))
+    return _table(
+        ["Limit", "Worst", "Allowed", "Level", "Where", "When"], rows, ["Worst", "Allowed"]
+    )
+
+
+def _totals(summary: Mapping[str, Any]) -> dict[str, str]:
+    start, unsolved = summary["start"][:16].replace("T", " "), summary["unsolved_steps"]
+    reverse = ", ".join(f"{p} {flow['hours']:,g} h" for p, flow in summary["reverse_flow"].items())
+    facts = {
+        "Installed": f"{summary['installed_kw']:,.1f} kW",
+        "Simulated": f"{summary['steps']:,} x {summary['step_s'] / 60:g} min from {start}"
+        + f", {unsolved:,} UNSOLVED and missing from all figures" * bool(unsolved),
+        "Losses": f"{summary['losses_kwh']:,.2f} kWh"
+        + f" (baseline {summary['baseline']['losses_kwh']:,.2f})" * bool(summary["installed_kw"]),
+        "Past a limit": f"{summary['violation_hours']:,g} h"
+        + f" (baseline {summary['baseline']['violation_hours']:,g} h)"
+        * bool(summary["installed_kw"]),
+        "Reverse flow": f"phase {reverse}",
+    }
+    if summary["tap_operations_by_regulator"]:
+        facts["Tap moves"] = (
+            f"{summary['tap_operations']:,} (baseline {summary['baseline']['tap_operations']:,})"
+        )
+    if "rounds" in summary:
+        gap = "" if summary["mip_gap"] is None else f", MIP gap {summary['mip_gap']:.2%}"
+        facts["Optimised"] = f"{summary['objective_name']} in {summary['rounds']} round(s){gap}"
+    return facts

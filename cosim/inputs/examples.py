@@ -1,0 +1,57 @@
+"""Copy a bundled example study, with its feeder and data, into a folder of the user's."""
+
+import os
+import re
+from pathlib import Path
+
+from cosim.inputs.profiles import weather_path
+from cosim.inputs.study import source_of
+from cosim.inputs.study_file import STUDY_FILE, load_study
+from cosim.model.errors import InputError, suggest
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the examples inside the package; a checkout has them beside it.
+_BUNDLE = _PACKAGE / "_bundled" if (_PACKAGE / "_bundled").is_dir() else _PACKAGE.parent
+
+
+def example_names() -> list[str]:
+    return sorted(path.parent.name for path in (_BUNDLE / "studies").glob(f"*/{STUDY_FILE}"))
+
+
+def init(name: str, folder: str | os.PathLike[str] | None = None) -> Path:
+    """Copy the example `name` into `folder` (by default, `name`), and return its study file.
+
+    Nothing is written if that would change a file that is already there.
+    """
+    if name not in example_names():
+        raise InputError("example", f'there is no "{name}". {suggest(name, example_names())}')
+    target, files = Path(name if folder is None else folder), _files(name)
+    try:
+        for relative, content in files.items():
+            if (target / relative).exists() and (target / relative).read_bytes() != content:
+                raise InputError(
+                    str(target / relative), "this file exists, and differs. Name another folder."
+                )
+        for relative, content in files.items():
+            (target / relative).parent.mkdir(parents=True, exist_ok=True)
+            (target / relative).write_bytes(content)
+    except OSError as error:
+        raise InputError(
+            str(target),
+            f"the example cannot be written here ({error.strerror}). Name another folder.",
+        ) from None
+    return target / STUDY_FILE
+
+
+def _files(name: str) -> dict[str, bytes]:
+    home = _BUNDLE / "studies" / name
+    study = load_study(home)
+    feeder = source_of(study).path(study.feeder.master).parent
+    files = {p.name: p.read_bytes() for p in home.iterdir() if p.suffix in (".toml", ".csv")}
+    files |= {f"feeder/{path.name}": path.read_bytes() for path in feeder.glob("*.dss")}
+    if study.profiles.weather is not None:
+        files[weather_path(study).name] = weather_path(study).read_bytes()
+    for file in [file for file in files if file.endswith(".toml")]:
+        text = re.sub(rb'"\.\./\.\./dss_models/[^/"]+/', b'"feeder/', files[file])
+        files[file] = text.replace(b'"pvlib:', b'"')
+    return files

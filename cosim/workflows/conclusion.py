@@ -1,0 +1,111 @@
+"""Write up a run: which design is the answer, what limits it, or why there is none."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from cosim.model.errors import Note, some
+from cosim.results.opening import Results
+from cosim.simulate.assess import element_table
+from cosim.simulate.tally import Tally
+from cosim.workflows.bench import Bench
+from cosim.workflows.rounds import Round, RoundLog
+
+_LOWER_THE_BOUNDS = "Lower min_kw, min_sites or min_total_kw"
+
+
+def conclude(bench: Bench, log: RoundLog, stop_reason: str, bare_is_best: bool) -> Results:
+    """`bare_is_best` says that no design which passed was better than building nothing."""
+    kept = log.kept
+    # A loop that was cut short with only failures has not shown that nothing fits.
+    if bare_is_best and (stop_reason != "max_rounds" or (kept and kept.tally.passes)):
+        kept = None
+    simulation = kept.simulation if kept else bench.baseline
+    tally = simulation.tally
+    headline: dict[str, Any] = {
+        "objective": log.objective(tally),
+        "objective_name": log.problem.objective,
+        "mip_gap": shown.proposal.mip_gap if (shown := kept or log.last) else None,
+        "rounds": log.count,
+        "best_round": kept.number if kept else None,
+        "stop_reason": stop_reason,
+        "time_limit_reached": log.timed_out,
+        "limited_by": _limited_by(log, kept) if tally.passes else [],
+    }
+    if tally.solved.all() and stop_reason == "unsolved" and kept is None:
+        headline["verdict"] = "unsolved"
+        headline["reason"] = f"OpenDSS solves no design within the bounds. {_LOWER_THE_BOUNDS}."
+    elif tally.solved.all() and not tally.passes:
+        headline |= _no_design(tally, bench.baseline.tally, stop_reason, log.count)
+
+    findings = []
+    if tally.passes and not tally.design.units and "verdict" not in headline:
+        findings.append("Nothing is built: no design that improves on the bare feeder holds")
+        headline["reason"] = f"{findings[0]}."
+    if log.timed_out:
+        findings.append("The optimiser ran into its time limit, so a better design may exist")
+    if stop_reason == "max_rounds" and tally.passes:
+        findings.append("The loop stopped at max_rounds, so a better design may exist")
+    notes = [Note("suspicion", finding) for finding in findings]
+    return bench.finish(simulation, headline, log.tables(), notes)
+
+
+def _no_design(closest: Tally, baseline: Tally, stop_reason: str, rounds: int) -> dict[str, Any]:
+    failing = element_table(closest, baseline).query("fails")
+    conflicts = _by_limit(zip(failing["limit"], failing["element"], strict=True))
+    opening = "No design within the candidates' bounds meets the limits"
+    if stop_reason != "infeasible":
+        opening, remedy = f"No design held in {rounds} round(s)", "Raise optimize.max_rounds"
+    elif baseline.passes:
+        remedy = f"{_LOWER_THE_BOUNDS}, or widen the limits"
+    else:
+        remedy = (
+            "The feeder breaks limits without any design: widen the candidates or the limits, "
+            'or set preexisting = "no_worse"'
+        )
+    return {
+        "verdict": "infeasible" if stop_reason == "infeasible" else "fail",
+        "reason": f"{opening}. The closest still breaks {'; '.join(conflicts)}. {remedy}.",
+        "limited_by": conflicts,
+    }
+
+
+def _limited_by(log: RoundLog, kept: Round | None) -> list[str]:
+    problem, last = log.problem, log.last
+    if kept is None:
+        return _by_limit(last.binding()) if last else []
+    is_losses, sizes_kw = problem.objective == "min_losses", kept.proposal.sizes_kw
+    binding = kept.binding(within=0.01 if is_losses else np.inf)
+    bounds, capped = [], 0
+    if full := int((sizes_kw >= problem.max_kw * (1 - 1e-6)).sum()):
+        bounds.append(f"max_kw at {full} site(s)")
+    for group in problem.groups:
+        built_kw = sizes_kw[group.sites]
+        if np.count_nonzero(built_kw) == group.max_sites and group.max_sites != len(built_kw):
+            bounds.append(f"max_sites = {group.max_sites}")
+        if group.max_total_kw and built_kw.sum() >= group.max_total_kw * (1 - 1e-4):
+            bounds.append(f"max_total_kw = {group.max_total_kw:g}")
+            capped += 1
+    if capped == len(problem.groups):
+        return bounds
+    found = _by_limit(binding)
+    if (
+        last
+        and last.binding()
+        and not last.tally.passes
+        and not set(last.binding()) <= set(binding)
+    ):
+        size = f"{last.tally.design.installed_kw:,.1f} kW"
+        found.append(f"{_by_limit(last.binding())[0]}, which {size} broke in round {last.number}")
+    if is_losses and not binding and full < np.count_nonzero(sizes_kw):
+        found.append("losses, which larger units would raise")
+    return found + bounds
+
+
+def _by_limit(pairs: Iterable[tuple[str, str]]) -> list[str]:
+    elements = defaultdict(list)
+    for limit, element in pairs:
+        elements[limit].append(element)
+    return [f"{limit} at {some(names)}" for limit, names in elements.items()]

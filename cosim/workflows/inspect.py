@@ -1,0 +1,85 @@
+"""What is in a feeder, and what looks wrong with it."""
+
+import os
+from dataclasses import asdict, dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.model.connection import connect
+from cosim.model.errors import Note
+from cosim.model.feeder import Feeder
+from cosim.model.horizon import Horizon
+from cosim.model.profiles import Profiles
+from cosim.opendss.describe import LoadedFeeder
+from cosim.opendss.loading import load_feeder
+from cosim.opendss.model import build_circuit
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """`summary` has the counts, one snapshot solution and the notes; `buses` a row for each bus."""
+
+    summary: dict[str, Any]
+    buses: pd.DataFrame
+
+
+def inspect(master: str | os.PathLike[str]) -> Inspection:
+    """Load a feeder from its master file, and describe it."""
+    loaded = load_feeder(Path(master), "feeder")
+    feeder = loaded.feeder
+    # The notes on shapes are those of a study that gives nothing but the feeder.
+    year = Profiles(Horizon(datetime(2021, 1, 1), 3600, 8760), None, {})
+    notes = list(build_circuit(loaded, year, constant_power_loads=False).notes)
+    if not loaded.snapshot.solved:
+        message = "The feeder as it stands does not converge, or its controls do not settle"
+        notes.insert(0, Note("suspicion", message))
+    live = [bus for bus in feeder.buses.values() if bus.phases]
+    summary = {
+        "name": feeder.name,
+        "frequency_hz": feeder.frequency_hz,
+        "meshed": feeder.meshed,
+        "buses": len(feeder.buses),
+        "nodes": len(feeder.node_names),
+        "load_buses": sum(bus.has_load for bus in live),
+        "ungrounded_buses": sum(not bus.grounded for bus in live),
+        "neutral_nodes": len(feeder.neutral_nodes),
+        "deenergised_nodes": len(feeder.dead_nodes),
+        "voltage_bases_kv": sorted({float(f"{b.base_v * 3**0.5 / 1000:.4g}") for b in live})[::-1],
+        "load_kw": feeder.load_kw,
+        "elements": dict(feeder.counts),
+        **_snapshot(loaded),
+        "notes": [asdict(note) for note in notes],
+    }
+    return Inspection(summary, _bus_table(feeder))
+
+
+def _snapshot(loaded: LoadedFeeder) -> dict[str, Any]:
+    snapshot, names = loaded.snapshot, loaded.feeder.meters.names
+    if not snapshot.solved or not np.isfinite(snapshot.voltage_pu).all():
+        return {"solved": False}
+    return {
+        "solved": True,
+        "source_kw": float(snapshot.source_kw),
+        "losses_kw": float(snapshot.losses_kw),
+        "voltage_min_pu": float(snapshot.voltage_pu.min()),
+        "voltage_min_node": names[snapshot.voltage_pu.argmin()],
+        "voltage_max_pu": float(snapshot.voltage_pu.max()),
+        "voltage_max_node": names[snapshot.voltage_pu.argmax()],
+    }
+
+
+def _bus_table(feeder: Feeder) -> pd.DataFrame:
+    rows = [
+        (
+            bus.name,
+            ".".join(map(str, bus.phases)),
+            connect(feeder, bus.name, "").description if 0 < len(bus.phases) <= 3 else "",
+            bus.has_load,
+        )
+        for bus in feeder.buses.values()
+    ]
+    return pd.DataFrame(rows, columns=["bus", "phases", "connection", "has_load"])

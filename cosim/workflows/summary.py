@@ -1,0 +1,86 @@
+"""The figures and the sentence that sum a simulation up."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.model.errors import Note
+from cosim.simulate.assess import figures, verdict
+from cosim.simulate.tally import Tally
+from cosim.workflows.case import Case
+
+
+def summarise(
+    case: Case,
+    tally: Tally,
+    baseline: Tally,
+    elements: pd.DataFrame,
+    headline: Mapping[str, Any],
+    notes: Sequence[Note],
+) -> dict[str, Any]:
+    feeder, horizon = case.circuit.feeder, case.circuit.profiles.horizon
+    unsolved = np.flatnonzero(~tally.solved)
+    if tally is not baseline and not baseline.solved.all():
+        notes = [
+            *notes,
+            Note("suspicion", "The baseline has unsolved steps; its figures omit them"),
+        ]
+    return {
+        "verdict": verdict(tally),
+        "reason": _why_unsolved(tally, baseline) if unsolved.size else _why(tally, elements),
+        "steps": horizon.steps,
+        "unsolved_steps": len(unsolved),
+        "installed_kw": tally.design.installed_kw,
+        **figures(tally),
+        "failing_hours": float(tally.any_failing.sum() * horizon.step_h),
+        "failing_limits": int(elements["fails"].sum()),
+        "preexisting_limits": int(elements["preexisting"].sum()),
+        "marginal_limits": int((elements["level"] == "marginal").sum()),
+        "der_kwh": float(tally.delivered_kwh.sum()),
+        "curtailed_kwh": float(tally.curtailed_kwh.sum()),
+        "clipped_kwh": float(tally.clipped_kwh.sum()),
+        **headline,
+        "start": horizon.start.isoformat(),
+        "end": horizon.end.isoformat(),
+        "step_s": horizon.step_s,
+        "first_unsolved_times": [horizon.time_of(step).isoformat() for step in unsolved[:20]],
+        "neutral_nodes": len(feeder.neutral_nodes),
+        "deenergised_nodes": len(feeder.dead_nodes),
+        "limits": case.study.limits.model_dump(),
+        "baseline": {"unsolved_steps": int((~baseline.solved).sum()), **figures(baseline)},
+        "notes": [asdict(note) for note in (*notes, *case.notes)],
+        "input_hashes": case.hashes,
+    }
+
+
+def _why_unsolved(tally: Tally, baseline: Tally) -> str:
+    horizon, unsolved = tally.profiles.horizon, np.flatnonzero(~tally.solved)
+    culprit = "does solve" if baseline.solved[unsolved[0]] else "does not solve"
+    return (
+        f"At {len(unsolved):,} of {horizon.steps:,} steps, first at "
+        f"{horizon.time_of(unsolved[0]):%Y-%m-%d %H:%M}, the power flow did not converge or the "
+        f"controls did not settle. Without any design the feeder {culprit} there. Look for more "
+        "load or generation than it can carry, and for controls that work against each other."
+    )
+
+
+def _why(tally: Tally, elements: pd.DataFrame) -> str:
+    failing, old = elements[elements["fails"]], int(elements["preexisting"].sum())
+    if len(failing):
+        worst, hours = failing.iloc[0], tally.any_failing.sum() * tally.profiles.horizon.step_h
+        return (
+            f"{len(failing):,} limit(s) broken, for {hours:,g} h in all. The worst is "
+            f"{worst['limit']} at {worst['element']}: {worst['worst_value']:.5g} against "
+            f"{worst['allowed_value']:.5g}, at {worst['time']:%Y-%m-%d %H:%M}."
+        )
+    if old and not tally.design.units:
+        return (
+            f"The feeder breaks {old:,} limit(s) as it is. They count as pre-existing; "
+            'set preexisting = "strict" under [limits] to fail them.'
+        )
+    if old:
+        return f"No new limit is broken. {old:,} pre-existing violation(s) remain, no worse."
+    return "Every limit holds at every step."
