@@ -45,9 +45,14 @@ def show_results(results: "Results", folder: Path) -> None:
 def show_inspection(inspection: "Inspection", with_buses: bool) -> None:
     console, found = _console(), inspection.summary
     facts = {
-        "Circuit": f"{found['name']}, {found['frequency_hz']:g} Hz, {'meshed' if found['meshed'] else 'radial'}",
-        "Buses": f"{found['buses']:,} ({found['load_buses']:,} with loads, {found['ungrounded_buses']:,} ungrounded)",
-        "Nodes": f"{found['nodes']:,} ({found['neutral_nodes']:,} neutral, {found['deenergised_nodes']:,} de-energised)",
+        "Circuit": "{name}, {frequency_hz:g} Hz, ".format_map(found)
+        + ("meshed" if found["meshed"] else "radial"),
+        "Buses": "{buses:,} ({load_buses:,} with loads, {ungrounded_buses:,} ungrounded)".format_map(
+            found
+        ),
+        "Nodes": "{nodes:,} ({neutral_nodes:,} neutral, {deenergised_nodes:,} dead)".format_map(
+            found
+        ),
         "Voltage bases": ", ".join(f"{kv:g}" for kv in found["voltage_bases_kv"]) + " kV",
         "Elements": ", ".join(f"{count:,} {kind}" for kind, count in found["elements"].items()),
         "Nominal load": f"{found['load_kw']:,.1f} kW",

@@ -65,7 +65,7 @@ def _check(unit: Unit, profiles: Profiles, place: str) -> None:
             raise InputError(
                 place,
                 f'"{unit.name}" is under optimal_pq, and has no schedule. Add the columns '
-                f'"{unit.name}.kw" and "{unit.name}.kvar" to DESIGN_schedules.csv beside DESIGN.csv.',
+                f'"{unit.name}.kw" and "{unit.name}.kvar" to NAME_schedules.csv beside NAME.csv.',
             )
     else:
         kw = unit.schedule_kw
@@ -74,7 +74,7 @@ def _check(unit: Unit, profiles: Profiles, place: str) -> None:
         floor = -unit.kw if unit.kind == "storage" else 0.0
         refuse_where(floor - kw, f"cannot go below {floor:g} kW. Injection is positive.")
         if unit.kind == "storage":
-            # No efficiency lets a store give out more, over any stretch, than it holds plus takes in.
+            # At any efficiency, a store gives out no more than it holds plus what it takes in.
             given_kwh = np.cumsum(np.r_[0.0, kw]) * profiles.horizon.step_h
             drawn_kwh = (given_kwh - np.minimum.accumulate(given_kwh))[1:]
             refuse_where(

@@ -26,7 +26,7 @@ class StudySource:
         """Such as "study.toml, line 9, optimize.candidates[1].buses"; tables count from 1."""
         dotted = "".join(f"[{k + 1}]" if isinstance(k, int) else f".{k}" for k in keys).lstrip(".")
         line = self._line_of(keys)
-        return ", ".join(filter(None, [self.name, line and f"line {line}", dotted]))
+        return ", ".join(filter(None, [self.name, f"line {line}" if line else "", dotted]))
 
     def explain(self, error: ValidationError, schema: type[BaseModel]) -> InputError:
         # A misspelt key also shows as a missing one, and the misspelling is the better clue.

@@ -5,7 +5,7 @@ tap. The equations are the current balance at every node, and one for each regul
 come from the admittance matrix, meshes, delta and split-phase need no case of their own.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -17,13 +17,10 @@ from cosim.model.feeder import Feeder
 from cosim.model.operating_point import OperatingPoint
 from cosim.network.regulators import regulator_rows, tap_effects
 
+# From the voltage at each site, in pu, to its kW + j kvar for each kW of size.
+Response = Callable[[Floats], Complexes]
 
-@dataclass(frozen=True)
-class Response:
-    """What the sites do at this step, in kW + j kvar."""
-
-    per_kw: Complexes  # for each kW added, at the present voltage
-    per_pu: Complexes  # for each pu of voltage, from what is already built
+_SLOPE_OVER_PU = 1e-3  # wide enough to round the corners of a curve
 
 
 class Topology:
@@ -62,7 +59,9 @@ class StepModel:
     and in their slopes. `voltage_band` and `flow_band` say how far the bands let each value stray.
     """
 
-    def __init__(self, topology: Topology, point: OperatingPoint, response: Response) -> None:
+    def __init__(
+        self, topology: Topology, point: OperatingPoint, sizes_kw: Floats, response: Response
+    ) -> None:
         self.step, self.topology = point.step, topology
         feeder, branches, volts = topology.feeder, topology.feeder.branches, point.volts
         self._admittance, by_tap = tap_effects(feeder, point)
@@ -83,21 +82,24 @@ class StepModel:
         site_voltage = topology.leg_owner.T @ _magnitude_rows(
             leg_v, topology.legs.nominal_v, topology.leg_change
         )
+        site_pu = topology.legs.voltage_pu(volts)
+        rise = response(site_pu + _SLOPE_OVER_PU) - response(site_pu - _SLOPE_OVER_PU)
         balance = (
             sparse.hstack([point.by_real, point.by_imag, (topology.conductor_nodes.T @ by_tap)[1:]])
             + topology.dead_ties
-            - amps_per_kva @ _scaled(np.conj(response.per_pu), site_voltage)
+            - amps_per_kva @ _scaled(np.conj(sizes_kw * rise / (2 * _SLOPE_OVER_PU)), site_voltage)
         )
         holding, off_middle, half_band = regulator_rows(
             feeder, volts, amps, topology.node_change, amp_change, topology.tap_change
         )
         self._factors = splu(sparse.vstack([balance.real, balance.imag, holding], format="csc"))
-        injected = amps_per_kva @ sparse.diags_array(np.conj(response.per_kw))
-        no_taps = sparse.csr_array((topology.taps, topology.legs.owners))
-        self._sites = sparse.vstack([injected.real, injected.imag, no_taps], format="csc")
 
         by_target = self._factors.solve(topology.tap_change.T.toarray())
         centring = by_target @ -off_middle
+        per_kw = response(site_pu + site_voltage @ centring)
+        injected = amps_per_kva @ sparse.diags_array(np.conj(per_kw))
+        no_taps = sparse.csr_array((topology.taps, topology.legs.owners))
+        self._sites = sparse.vstack([injected.real, injected.imag, no_taps], format="csc")
         self.voltage_pu = feeder.meters.read_pu(volts) + self._voltages @ centring
         self.flows = branches.flows(volts, amps) + self._flows @ centring
         self.losses_kw = point.losses_kw + float(self._losses @ centring)

@@ -72,6 +72,11 @@ def _describe(
     dss: Engine, name: str, copy: PrivateCopy, files: Mapping[str, bytes], bases_kv: Sequence[float]
 ) -> LoadedFeeder:
     repairs, notes = _control_repairs(dss)
+    notes += _multiplier_notes(dss)
+    if dss.Solution.GenMult() == 0:
+        # The design's generators make up for genmult, which they cannot for 0.
+        scaled = [n for n in each(dss, "Generator") if dss.Properties.Value("Status") != "Fixed"]
+        repairs += [*(f"Edit {quoted(name)} kW=0 kvar=0" for name in scaled), "Set genmult=1"]
     if bases_kv:
         repairs += [f"Set voltagebases={array(bases_kv)}", "CalcVoltageBases"]
     for command in [*repairs, "MakeBusList", "Set mode=snapshot controlmode=static"]:
@@ -111,7 +116,6 @@ def _describe(
     rebased = [b for b in nodes.buses.values() if b.phases and b.base_v != declared_base_v[b.name]]
     repairs += [f"SetkVBase bus={quoted(b.name)} kVLN={number(b.base_v / 1000)}" for b in rebased]
     notes += _node_notes(nodes, node_names, rebased, loads, meters, no_load.volts)
-    notes += _multiplier_notes(dss)
     feeder = Feeder(
         name=dss.Circuit.Name(),
         frequency_hz=dss.Solution.Frequency(),

@@ -42,12 +42,12 @@ def write_design(
     for position, unit in enumerate(design.units, start=1):
         # The user's name only lends its plain characters, so it can never add a command.
         name = f"{prefix}_{position}_{re.sub(r'[^a-z0-9_]', '_', unit.name.lower())[:40]}"
-        is_shared = unit.schedule_kw is None and _element_class(unit, feeder) == "PVSystem"
+        is_shared = unit.schedule_kw is None and _element_class(unit) == "PVSystem"
         shape = f"{prefix}_{unit.kind}" if is_shared and unit.control.mode != "optimal_pq" else name
         if shape not in shapes:
-            script.shape("New", f"LoadShape.{shape}", _shape(unit, feeder, profiles))
+            script.shape("New", f"LoadShape.{shape}", _shape(unit, profiles))
             shapes.add(shape)
-        elements.append(f"{_element_class(unit, feeder)}.{name}")
+        elements.append(f"{_element_class(unit)}.{name}")
         script.lines.append(
             f"New {elements[-1]} {_wiring(unit.connection)} {_ratings(unit, feeder)} "
             f"{_CONSTANT_POWER} yearly={shape}"
@@ -60,22 +60,17 @@ def write_design(
     return tuple(elements)
 
 
-def _element_class(unit: Unit, feeder: Feeder) -> str:
+def _element_class(unit: Unit) -> str:
     """InvControl cannot drive a Generator, and only a Generator follows a shape of vars."""
     if unit.control.mode == "optimal_pq":
         return "Generator"
     if unit.kind == "storage":
         return "Storage"
-    switched_off = feeder.generation_multiplier == 0
-    return (
-        "PVSystem"
-        if unit.kind == "pv" or unit.control.follows_voltage or switched_off
-        else "Generator"
-    )
+    return "PVSystem" if unit.kind == "pv" or unit.control.follows_voltage else "Generator"
 
 
-def _shape(unit: Unit, feeder: Feeder, profiles: Profiles) -> dict[str, np.ndarray]:
-    kind = _element_class(unit, feeder)
+def _shape(unit: Unit, profiles: Profiles) -> dict[str, np.ndarray]:
+    kind = _element_class(unit)
     if kind == "PVSystem":
         own = unit.schedule_kw
         return {"mult": profiles.per_kw(unit.kind) if own is None else own / (unit.kw or 1.0)}
@@ -101,9 +96,9 @@ def _wiring(connection: Connection) -> str:
 
 
 def _ratings(unit: Unit, feeder: Feeder) -> str:
-    kind, control, kva = _element_class(unit, feeder), unit.control, number(unit.kva)
+    kind, control, kva = _element_class(unit), unit.control, number(unit.kva)
     if kind == "Generator":
-        base = number(unit.kva / (feeder.generation_multiplier or 1.0))
+        base = number(unit.kva / feeder.generation_multiplier)
         return f"kW={base} kvar={base} kVA={kva}"
     ac_kw = unit.kva * (_JUST_BELOW if control.has_volt_var and control.priority == "watt" else 1)
     if kind == "PVSystem":

@@ -3,10 +3,11 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from cosim.model.arrays import Bools, Floats, Ints
+from cosim.model.arrays import Bools, Complexes, Floats, Ints
 from cosim.model.candidates import Problem
 from cosim.model.connection import Legs
 from cosim.model.design import Design
@@ -15,11 +16,9 @@ from cosim.model.feeder import Feeder
 from cosim.model.inverter import Control, settled_power
 from cosim.model.operating_point import OperatingPoint
 from cosim.model.profiles import Profiles
-from cosim.network.linear import Response, StepModel, Topology
+from cosim.network.linear import StepModel, Topology
 
 Probe = Callable[[Design, Sequence[int], Floats], list[OperatingPoint | None]]
-
-_SLOPE_OVER_PU = 1e-3  # wide enough to round the corners of a curve
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +56,13 @@ class Lineariser:
         return [
             None
             if point is None
-            else StepModel(self._topology, point, self._response(sizes_kw, point))
+            else StepModel(self._topology, point, sizes_kw, partial(self._per_kw, point.step))
             for point in points
         ]
 
-    def _response(self, sizes_kw: Floats, point: OperatingPoint) -> Response:
-        voltage_pu = self._topology.legs.voltage_pu(point.volts)
-        power = np.zeros((3, len(sizes_kw)), dtype=complex)
+    def _per_kw(self, step: int, voltage_pu: Floats) -> Complexes:
+        power = np.zeros(len(voltage_pu), dtype=complex)
         for (kind, control, kva_per_kw), sites in self._alike.items():
-            offered_pu = np.array(self._profiles.per_kw(kind)[point.step] / kva_per_kw)
-            around_pu = voltage_pu[sites] + _SLOPE_OVER_PU * np.array([[-1], [0], [1]])
-            power[:, sites] = kva_per_kw * settled_power(control, offered_pu, around_pu)
-        return Response(power[1], sizes_kw * (power[2] - power[0]) / (2 * _SLOPE_OVER_PU))
+            offered_pu = np.array(self._profiles.per_kw(kind)[step] / kva_per_kw)
+            power[sites] = kva_per_kw * settled_power(control, offered_pu, voltage_pu[sites])
+        return power

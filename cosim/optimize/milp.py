@@ -94,7 +94,12 @@ class _Program:
         relaxed_kw = self._sizes()
         # No site can exceed the most that the network takes at all of them together.
         is_capacity = self.cost.curvature is None and self.meets_limits
-        largest_kw = np.minimum(self.region.upper_kw, relaxed_kw.sum() if is_capacity else np.inf)
+        forced_kw = max(
+            max(group.min_total_kw, self.problem.sites[group.sites[0]].min_kw)
+            for group in self.problem.groups
+        )
+        most_kw = max(relaxed_kw.sum(), forced_kw) if is_capacity else np.inf
+        largest_kw = np.minimum(self.region.upper_kw, most_kw)
         add_siting(self.model, self.problem, largest_kw, self.region.excluded)
         return self._choose_sites(relaxed_kw, relaxed.value or 0.0)
 

@@ -1,4 +1,4 @@
-"""The optimiser's picture of the network: linear models at some steps, tied to a whole simulation."""
+"""The optimiser's picture of the network: a few linear models, tied to a whole simulation."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -95,7 +95,6 @@ class Results:
             dtype=dict.fromkeys(_TEXT_COLUMNS, str),
             keep_default_na=False,
             na_values=[""],
-            float_precision="round_trip",
         )
         for column in table.columns.intersection(_TEXT_COLUMNS):
             table[column] = table[column].map(unguard, na_action="ignore")

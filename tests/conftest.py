@@ -1,0 +1,42 @@
+import pytest
+from distributed import Client
+from hypothesis import settings
+
+import cosim
+from cosim.simulate.cluster import local_cluster
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def client():
+    with local_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture
+def validate(client, tmp_path_factory):
+    def validate(study, design=None, **options):
+        output = tmp_path_factory.mktemp("results")
+        return cosim.validate(study, design, client=client, output=output, **options)
+
+    return validate
+
+
+@pytest.fixture
+def run(client, tmp_path_factory):
+    return lambda study: cosim.run(study, client=client, output=tmp_path_factory.mktemp("results"))
+
+
+@pytest.fixture
+def feeder(tmp_path):
+    """Write a master file, and return its path."""
+
+    def feeder(script, name="Master.dss"):
+        path = tmp_path / "feeder" / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(script, encoding="utf-8")
+        return path
+
+    return feeder

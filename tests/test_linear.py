@@ -1,0 +1,62 @@
+"""The linear model's slopes against differences of OpenDSS solutions."""
+
+import numpy as np
+import pytest
+from support import BARAN_WU, IEEE13, public_feeder, series, study
+
+from cosim.inputs.candidates import read_problem
+from cosim.opendss.model import build_overlay
+from cosim.opendss.probing import probe
+from cosim.optimize.evidence import Lineariser
+from cosim.workflows.case import prepare
+
+
+def lineariser(master, buses, control):
+    candidates = [{"buses": buses, "max_kw": 1e4, "control": control}]
+    asked = study(
+        master,
+        profiles={"pv": series([0.8]), "load": 0.7},
+        optimize={"candidates": candidates},
+        inverters={"curve": "ieee1547_a"},
+        feeder={"constant_power_loads": True},
+    )
+    circuit = prepare(asked).circuit
+    problem = read_problem(asked, circuit.feeder, circuit.profiles)
+
+    def solve(design, steps, states):
+        return probe(circuit, build_overlay(circuit, design), steps, states)
+
+    linear = Lineariser(problem, circuit.feeder, circuit.profiles, solve)
+    state = np.ones((1, len(circuit.feeder.regulators) + len(circuit.feeder.switched_capacitors)))
+    return lambda sizes_kw: linear.at(np.array(sizes_kw, dtype=float), np.array([0]), state)[0]
+
+
+CASES = {
+    "meshed": (lambda: BARAN_WU.with_name("Master_meshed.dss"), ["18", "30.1"], 300),
+    "regulators and split-phase": (lambda: IEEE13, ["s611", "s646", "675", "645"], 100),
+    "open delta": (lambda: public_feeder("ieee37"), ["741", "728.1.2"], 200),
+    "regulators in series": (lambda: public_feeder("ieee123"), ["83", "114", "610"], 100),
+}
+
+
+@pytest.mark.parametrize("control", ["unity", "volt_var"])
+@pytest.mark.parametrize("case", CASES)
+def test_a_move_is_predicted_to_a_few_per_cent(case, control):
+    master, buses, kw = CASES[case]
+    at = lineariser(master(), buses, control)
+    before, move = np.full(len(buses), kw), np.full(len(buses), kw / 2)
+    here, there = at(before), at(before + move)
+    voltage_pu, flows = here.after(move)
+    assert (
+        np.abs(voltage_pu - there.voltage_pu).max()
+        < 0.06 * np.abs(there.voltage_pu - here.voltage_pu).max()
+    )
+    assert np.abs(flows - there.flows).max(initial=0) <= 0.06 * np.abs(
+        there.flows - here.flows
+    ).max(initial=0)
+    change_kw = here.loss_slopes() @ move + move @ here.loss_curvature() @ move / 2
+    assert change_kw == pytest.approx(there.losses_kw - here.losses_kw, rel=0.06)
+    meters = np.arange(len(voltage_pu))
+    assert here.voltage_slopes(meters) @ move == pytest.approx(
+        voltage_pu - here.voltage_pu, abs=1e-8
+    )
