@@ -24,7 +24,7 @@ import cosim
 SWITCHED = f"""
 Redirect "{IEEE13}"
 Edit Capacitor.675 numsteps=2
-New CapControl.c capacitor=675 element=Line.692_675 type=kvar on=150 off=-250 ptratio=1 ctratio=1
+New CapControl.c capacitor=675 element=Line.692_675 type=kvar on=20 off=-300 ptratio=1 ctratio=1
 """
 UNITS = {
     "ieee123": design(

@@ -80,7 +80,7 @@ class _Program:
                 model, "from_here", picture.sizes_kw
             )
         self.plain_objective = model.objective.expr
-        self.solver = Solver(model, problem.mip_gap)
+        self.solver = Solver(model, problem.mip_gap, enumerates=cost.curvature is not None)
         self.meets_limits = True
 
     def solve(self) -> Solution | None:

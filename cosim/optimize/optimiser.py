@@ -1,6 +1,7 @@
 """The optimiser's side of the loop: learn from each simulation, and propose the next design."""
 
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -74,13 +75,7 @@ class Optimiser:
         if len(self._proposals) == self._problem.max_rounds and not self.stop_reason:
             self.stop_reason = "max_rounds"
         while not self.stop_reason:
-            search = self._search()
-            # The first proposal is the linear model's own, which shows what checking it is worth.
-            if self._proposals:
-                is_settled = len(self._proposals) > 1 and self._studied.passes
-                proposal = search.refined(self._picture, try_other_sitings=not is_settled)
-            else:
-                proposal = search.linear(self._picture)
+            proposal = self._next()
             if proposal is None:
                 self.stop_reason = "converged" if self.best else "unsolved"
             elif self._is_worth_trying(proposal):
@@ -109,6 +104,22 @@ class Optimiser:
         else:
             self._remembered = [*np.flatnonzero(~evidence.solved)[:4].tolist(), *self._remembered]
             self._study(self._studied)
+
+    def _next(self) -> Proposal | None:
+        search = self._search()
+        if not self._proposals:
+            # The linear model's own answer, which shows what checking it is worth.
+            return search.linear(self._picture)
+        last = self._proposals[-1]
+        holds = self._studied is self.best and np.array_equal(last.sizes_kw, self._studied.sizes_kw)
+        if len(self._proposals) == 1 or not holds:
+            return search.refined(self._picture, try_other_sitings=True)
+        if self._problem.objective == "max_capacity":
+            return search.refined(self._picture, try_other_sitings=False)
+        # The sites have been compared in OpenDSS and hold, so only their sizes are in question.
+        search = replace(search, region=replace(search.region, siting=last.siting))
+        proposal = search.refined(self._picture, try_other_sitings=False)
+        return proposal and replace(proposal, mip_gap=last.mip_gap)
 
     def _is_worth_trying(self, proposal: Proposal) -> bool:
         if not self._proposals:

@@ -15,19 +15,21 @@ from cosim.model.candidates import Problem
 from cosim.optimize.blocks.objectives import Cost
 from cosim.optimize.milp import Region, Solution, solve
 from cosim.optimize.picture import Picture
+from cosim.optimize.swaps import ranked_swaps
 
 _MOST_MOVES = 10
 _MOST_HALVINGS = 8
 _LEAST_FRICTION = 0.01
-_MOST_OTHER_SITINGS = {"max_capacity": 5, "min_losses": 2}
-# A site that is not built is linearised at zero, so it may do this much better than it looks.
-_UNDERRATED = {"max_capacity": 0.15, "min_losses": 0.005}
+# The model misjudges a siting far from the present one, so any that looks this close is tried.
+_WORTH_A_LOOK = {"max_capacity": 0.15, "min_losses": 0.01}
+_MOST_OTHER_SITINGS = {"max_capacity": 5, "min_losses": 12}
 _STILL = {"max_capacity": 1e-3, "min_losses": 2e-5}
 
 
 @dataclass(frozen=True)
 class Proposal:
     sizes_kw: Floats
+    siting: frozenset[int]
     cost: float
     worst: Floats  # as predicted, for each check
     meets_limits: bool
@@ -68,20 +70,29 @@ class Search:
         if best is None:
             return None
         solution, tried = best.solution, [best.solution.siting]
-        others = _MOST_OTHER_SITINGS[self.problem.objective] * try_other_sitings
-        while len(tried) <= others and self._has_rivals(best) and self._has_time():
-            region = replace(self.region, excluded=tuple(tried))
-            other = self._solve(best.picture, best.cost, region)
-            hope = best.rank[1] + _UNDERRATED[self.problem.objective] * abs(best.rank[1])
-            if other is None or not other.meets_limits or best.cost.at(other.sizes_kw) > hope:
+        most = _MOST_OTHER_SITINGS[self.problem.objective] * try_other_sitings
+        while len(tried) <= most and self._has_rivals(best) and self._has_time():
+            siting = self._next_siting(best, tried)
+            if siting is None:
                 break
-            tried.append(other.siting)
-            rival = self._descend(best.picture, replace(self.region, siting=other.siting))
+            tried.append(siting)
+            rival = self._descend(best.picture, replace(self.region, siting=siting))
             best = rival if rival is not None and rival.rank < best.rank else best
         final = replace(
             best.solution, gap=solution.gap, timed_out=solution.timed_out or not self._has_time()
         )
         return _proposal(final, best.picture, best.cost)
+
+    def _next_siting(self, best: _Trial, tried: list[frozenset[int]]) -> frozenset[int] | None:
+        hope = best.rank[1] + _WORTH_A_LOOK[self.problem.objective] * abs(best.rank[1])
+        if best.cost.curvature is not None:
+            # Branch and bound is slow on losses, and their close rivals are a swap away.
+            swaps = ranked_swaps(self.problem, best.cost, best.solution.siting)
+            return next((s for cost, s in swaps if cost <= hope and s not in tried), None)
+        other = self._solve(best.picture, best.cost, replace(self.region, excluded=tuple(tried)))
+        if other is None or not other.meets_limits or best.cost.at(other.sizes_kw) > hope:
+            return None
+        return other.siting
 
     def _descend(self, picture: Picture, region: Region) -> _Trial | None:
         """Successive linear programs, with a shrinking move for each site that turns back."""
@@ -122,7 +133,7 @@ class Search:
             if cost.curvature is None and (is_hopping or is_still):
                 friction = min(max(4 * friction, _LEAST_FRICTION), 0.5)
             last_move = move
-            if count >= 1 or same_sites:
+            if count >= 1 or same_sites or cost.curvature is not None:
                 box = replace(
                     region,
                     lower_kw=np.maximum(region.lower_kw, sizes_kw - reach_kw),
@@ -168,5 +179,11 @@ def _proposal(solution: Solution, picture: Picture, cost: Cost) -> Proposal:
     sizes_kw = solution.sizes_kw
     worst = picture.values(sizes_kw).max(axis=0)
     return Proposal(
-        sizes_kw, cost.at(sizes_kw), worst, solution.meets_limits, solution.gap, solution.timed_out
+        sizes_kw,
+        solution.siting,
+        cost.at(sizes_kw),
+        worst,
+        solution.meets_limits,
+        solution.gap,
+        solution.timed_out,
     )

@@ -6,6 +6,17 @@ from typing import Any
 from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.solvers.highs import Highs
 
+# Where the relaxation says little, the search is near enumeration, and cheap nodes win.
+_PLAIN_BRANCHING = {
+    "mip_heuristic_effort": 0.0,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+}
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -16,13 +27,15 @@ class Outcome:
 
 
 class Solver:
-    def __init__(self, model: Any, mip_gap: float) -> None:
+    def __init__(self, model: Any, mip_gap: float, enumerates: bool) -> None:
         self._model, self._highs = model, Highs()
         config = self._highs.config
         config.load_solutions = False
         config.raise_exception_on_nonoptimal_result = False
         config.rel_gap = mip_gap
         config.solver_options["output_flag"] = False  # or it talks while rows are added
+        for option, value in _PLAIN_BRANCHING.items() if enumerates else ():
+            config.solver_options[option] = value
         # Rows are only ever added, never edited.
         config.auto_updates.update_constraints = False
         config.auto_updates.update_named_expressions = False
