@@ -44,7 +44,7 @@ def _operating_point(
     by_real = system - _injection_slope(run, volts, colours, 1.0)
     by_imag = 1j * system - _injection_slope(run, volts, colours, 1j)
     run.volts()[:] = volts
-    taps = run.state()[: len(regulators)]
+    taps = run.state[: len(regulators)]
     return OperatingPoint(step, volts, by_real, by_imag, taps, tuple(admittances), losses_kw)
 
 

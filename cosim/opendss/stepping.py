@@ -44,6 +44,7 @@ class Stepper:
         self._handles = np.array([self._handle(name) for name in overlay.elements], dtype=np.int32)
         self._order_checked = False
         self._load_number = loads_so_far()
+        self.state = self._read_state()
         dss.Solution.Number(1)
 
     @property
@@ -53,7 +54,7 @@ class Stepper:
 
     def solve(self, step: int) -> bool:
         """Solve one step. If it fails, the controls go back to where they were."""
-        dss, before = self.dss, self.state()
+        dss, before = self.dss, self.state
         # The clock advances before the solve, so sample k starts from k steps.
         hour, second = divmod((step + self._offset_steps) * self._step_s, 3600)
         dss.Solution.Hour(hour)
@@ -67,6 +68,8 @@ class Stepper:
         if not solved:
             dss.CtrlQueue.ClearQueue()
             dss.Text.Command("Reset Controls")
+        self.state = self._read_state()
+        if not solved:
             self.restore(before)
             dss.YMatrix.SolutionInitialized(False)  # or the next step starts from the wreck
         elif not self._order_checked:
@@ -103,7 +106,7 @@ class Stepper:
             )
         return total
 
-    def state(self) -> Floats:
+    def _read_state(self) -> Floats:
         dss, values = self.dss, []
         for regulator in self.feeder.regulators:
             kind, _, name = regulator.transformer.partition(".")
@@ -128,7 +131,7 @@ class Stepper:
 
     def restore(self, state: Floats) -> None:
         dss, regulators = self.dss, self.feeder.regulators
-        for i in np.flatnonzero(state != self.state()):
+        for i in np.flatnonzero(state != self.state):
             if i < len(regulators):
                 name, winding = quoted(regulators[i].transformer), regulators[i].tap_winding
                 dss.Text.Command(f"Edit {name} wdg={winding} tap={number(state[i])}")
@@ -139,6 +142,7 @@ class Stepper:
             dss.Text.Command(f"Edit {quoted(capacitor)} states={array(steps)}")
             # CapControl goes by the switch, not by the steps.
             dss.Text.Command(f"{'Close' if state[i] else 'Open'} {quoted(capacitor)} term=1")
+        self.state = self._read_state()
 
     def _handle(self, element: str) -> int:
         activate(self.dss, element)

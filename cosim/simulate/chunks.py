@@ -53,13 +53,13 @@ def run_chunk(circuit: Circuit, overlay: Overlay, steps: range, give_up: bool) -
         entry: tuple[Floats, Floats] | tuple[()] = ()
         if steps.start:
             _start_as_a_serial_run_does(run)
-            has_controls = len(run.state()) > 0
+            has_controls = len(run.state) > 0
             for step in range(
                 max(steps.start - (_WARM_UP_STEPS if has_controls else 2), 1), steps.start
             ):
                 run.solve(step)
             if has_controls:
-                entry = (run.state(), run.feeder.meters.read_pu(run.volts()))
+                entry = (run.state, run.feeder.meters.read_pu(run.volts()))
         record = _record(run, circuit, overlay, steps, give_up)
     return None if record is None else Chunk(record, *entry)
 

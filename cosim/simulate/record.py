@@ -43,7 +43,7 @@ class Record:
             unit_voltage_pu=unknown(run.legs.owners),
             source_kva=unknown(3, dtype=complex),
             losses_kw=unknown(dtype=float),
-            state=unknown(len(run.state()), dtype=float),
+            state=unknown(len(run.state), dtype=float),
         )
 
     @property
@@ -54,7 +54,7 @@ class Record:
         """Solve a step, and fill in its row."""
         row, branches = step - self.start, run.feeder.branches
         self.solved[row] = run.solve(step)
-        self.state[row] = run.state()
+        self.state[row] = run.state
         if self.solved[row]:
             volts = run.volts()
             self.voltage_pu[row] = run.feeder.meters.read_pu(volts)

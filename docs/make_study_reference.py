@@ -1,0 +1,46 @@
+"""Write the key tables of study-file.md from the schema. A test fails if they are out of date."""
+
+import json
+from pathlib import Path
+from typing import Literal, get_args, get_origin
+
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+
+from cosim.inputs.study import Study
+from cosim.inputs.study_source import section_of
+
+PAGE = Path(__file__).with_name("study-file.md")
+MARK = "<!-- The rest is written by make_study_reference.py. -->\n"
+
+
+def row(key: str, field: FieldInfo) -> str:
+    default = "required" if field.is_required() else f"`{json.dumps(field.default)}`"
+    default = "" if field.default in (None, ()) else default
+    kinds = [field.annotation, *get_args(field.annotation)]
+    choices = [f"`{c}`" for kind in kinds if get_origin(kind) is Literal for c in get_args(kind)]
+    one_of = f" One of {', '.join(choices)}." if choices else ""
+    return f"| `{key}` | {default} | {field.description}{one_of} |"
+
+
+def tables(section: type[BaseModel], path: str = "") -> list[str]:
+    nested = {key: section_of(field.annotation) for key, field in section.model_fields.items()}
+    rows = [row(key, field) for key, field in section.model_fields.items() if not nested[key]]
+    header = {"curves": "[curves.NAME]", "optimize.candidates": "[[optimize.candidates]]"}
+    lines = [
+        f"\n### `{header.get(path, f'[{path}]')}`\n",
+        "| Key | Default | Meaning |",
+        "|---|---|---|",
+    ]
+    lines = lines + rows if rows else []
+    for key, inner in nested.items():
+        lines += tables(inner, f"{path}.{key}".lstrip(".")) if inner else []
+    return lines
+
+
+def page() -> str:
+    return PAGE.read_text("utf-8").partition(MARK)[0] + MARK + "\n".join(tables(Study)) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), "utf-8")
