@@ -47,7 +47,7 @@ def show_inspection(inspection: "Inspection", with_buses: bool) -> None:
     facts = {
         "Circuit": "{name}, {frequency_hz:g} Hz, ".format_map(found)
         + ("meshed" if found["meshed"] else "radial"),
-        "Buses": "{buses:,} ({load_buses:,} with loads, {ungrounded_buses:,} ungrounded)".format_map(
+        "Buses": "{buses:,} ({load_buses:,} loaded, {ungrounded_buses:,} ungrounded)".format_map(
             found
         ),
         "Nodes": "{nodes:,} ({neutral_nodes:,} neutral, {deenergised_nodes:,} dead)".format_map(

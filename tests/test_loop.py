@@ -96,7 +96,7 @@ class PlainFeeder:
         self.dss = plain(master)
         for i, (bus, phases, kv) in enumerate(sites):
             self.dss(
-                f"New Generator.g{i} bus1={bus} phases={phases} kv={kv} kw=0 pf=1 vminpu=.5 vmaxpu=2"
+                f"New Generator.g{i} bus1={bus} phases={phases} kv={kv} kw=0 vminpu=.5 vmaxpu=2"
             )
         self.dss("Set tolerance=1e-10 maxiterations=200")
 

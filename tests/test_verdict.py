@@ -44,7 +44,8 @@ def test_transformer_loading_is_the_worst_winding_over_its_nameplate(validate, f
     more = """
 New Transformer.plain buses=[b p] kvs=[12.47 .48] kvas=[100 100] xhl=1e-3 %loadloss=1e-4
 New Load.p bus1=p kv=.48 kw=80 kvar=60
-New Transformer.three windings=3 buses=[b q r] kvs=[12.47 .48 .48] kvas=[300 200 50] xhl=.01 xht=.01 xlt=.01 %rs=[0 0 0]
+New Transformer.three windings=3 buses=[b q r] kvs=[12.47 .48 .48] kvas=[300 200 50]
+~ xhl=.01 xht=.01 xlt=.01 %rs=[0 0 0]
 New Load.r bus1=r kv=.48 kw=60 kvar=0"""
     loading = validate(study(feeder(two_bus(more=more)), time=hours(1))).timeseries["loading"]
     chosen = loading.sel(element=["Transformer.plain", "Transformer.three"])
@@ -177,7 +178,8 @@ def test_a_step_without_a_solution_is_kept_and_spoils_no_other(validate, feeder)
 def test_controls_that_hunt_are_never_a_pass(validate, feeder):
     more = """
 New Capacitor.c bus1=b kv=12.47 kvar=3000 states=[0]
-New CapControl.c capacitor=c element=Line.ab terminal=2 type=voltage on=119 off=121 ptratio=60 deadtime=0"""
+New CapControl.c capacitor=c element=Line.ab terminal=2 type=voltage
+~ on=119 off=121 ptratio=60 deadtime=0"""
     results = validate(
         study(feeder(two_bus(kw=2000, more=more)), profiles={"load": series([0.1, 1, 0.1])})
     )

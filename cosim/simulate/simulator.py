@@ -14,6 +14,7 @@ from cosim.model.arrays import Floats
 from cosim.model.design import Design
 from cosim.model.errors import EngineError
 from cosim.model.operating_point import OperatingPoint
+from cosim.opendss.engine import in_turn
 from cosim.opendss.model import DAMPINGS, Circuit, Overlay, build_overlay
 from cosim.opendss.probing import probe
 from cosim.simulate.chunks import Chunk, continue_chunk, plan_chunks, redo_head, run_chunk
@@ -115,7 +116,9 @@ class Simulator:
             yield None if chunk is None else chunk.record
 
     def _submit(self, task: Callable[..., Any], *arguments: Any, **options: Any) -> Future:
-        return self._client.submit(task, self._shared_circuit, *arguments, pure=False, **options)
+        return self._client.submit(
+            in_turn, task, self._shared_circuit, *arguments, pure=False, **options
+        )
 
     def _share(self, value: object) -> Future:
         """A task and not scattered data, so that it outlives the worker that held it."""
