@@ -3,11 +3,10 @@
 import re
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,11 +15,7 @@ from cosim.model.arrays import Complexes
 Engine: TypeAlias = Any  # opendssdirect's interface is untyped.
 MASTER = "Master.dss"
 
-T = TypeVar("T")
-
-# The library crashes when threads meet in it, and never frees a context. So one thread in each
-# process does all the work, on one context.
-_engine_thread = ThreadPoolExecutor(1, "opendss")
+# One context for each thread: sharing one crashes, and discarded ones are never freed.
 _local = threading.local()
 
 
@@ -33,11 +28,6 @@ class ScriptError(Exception):
         self.file = Path(found[1]).name if found else ""
         self.line = int(found[2]) if found else 0
         self.reason = " ".join(message.split("[file:")[0].split())
-
-
-def in_turn(task: Callable[..., T], *arguments: Any) -> T:
-    """Run a task on the engine's thread, so that a worker with many threads is safe."""
-    return _engine_thread.submit(task, *arguments).result()
 
 
 def engine() -> Engine:

@@ -14,7 +14,7 @@ from cosim.model.arrays import Floats
 from cosim.model.design import Design
 from cosim.model.errors import EngineError
 from cosim.model.operating_point import OperatingPoint
-from cosim.opendss.engine import in_turn
+from cosim.opendss.isolation import in_turn
 from cosim.opendss.model import DAMPINGS, Circuit, Overlay, build_overlay
 from cosim.opendss.probing import probe
 from cosim.simulate.chunks import Chunk, continue_chunk, plan_chunks, redo_head, run_chunk
