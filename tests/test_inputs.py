@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import IEEE13, design, hours, public_feeder, series, study
+from support import IEEE13, design, hours, noted, public_feeder, series, study
 
 import cosim
 from cosim.inputs.designs import design_table
@@ -83,6 +83,7 @@ def read_pv(tmp_path, content, **profiles):
     "content",
     [
         PV.encode("utf-8-sig"),
+        PV.replace("\n", ",remarks\n"),
         PV.replace("\n", "\r\n").encode("utf-16"),
         ("Süd site\n\n" + PV + ",\n").encode("cp1252"),
         PV.replace(",", ";").replace(".", ","),
@@ -194,3 +195,12 @@ def test_a_quoted_name_is_one_value(name):
         ("bus", name),
         ("kw", "1"),
     ]
+
+
+def test_what_a_design_file_leaves_in_doubt_is_noted(validate, tmp_path):
+    path = tmp_path / "design.csv"
+    path.write_bytes("name,kind,bus,kw,remarks\ncafé,pv,675,5,checked\n".encode("cp1252"))
+    results = validate(study(IEEE13, time=hours(1), profiles={"pv": 0}), path)
+    assert noted(results.summary, "are ignored") == ["remarks"]
+    assert noted(results.summary, "Windows-1252") == ["design.csv"]
+    assert noted(results.summary, "no output") == ["café"]

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping
+from difflib import get_close_matches
 from pathlib import Path
 from typing import TypeAlias, cast
 
@@ -53,10 +54,12 @@ def design_table(source: DesignSource) -> Table:
             lambda names: len(set(names) & set(COLUMNS)) >= 2,
             f"the columns {','.join(COLUMNS[:7])}",
         )
-    for column in table.columns:
-        if column not in COLUMNS:
+    for column in set(table.columns) - set(COLUMNS):
+        # A misspelt column would silently leave its default in force.
+        absent = [known for known in COLUMNS if known not in table.columns]
+        if meant := get_close_matches(column.replace("pf", "power_factor"), absent, n=1):
             raise InputError(
-                table.name, f'column "{column}" is not known. {suggest(column, COLUMNS)}'
+                table.name, f'column "{column}" is not known. Did you mean "{meant[0]}"?'
             )
     if missing := [column for column in _REQUIRED if column not in table.columns]:
         raise InputError(table.name, f'the column "{missing[0]}" is missing. Add it.')

@@ -1,7 +1,7 @@
 """Read a study's profiles, and settle its horizon."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,7 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.inputs.series import Series, read_timed_table, series_in_frame, series_in_table
+from cosim.inputs.series import (
+    TIME_COLUMNS,
+    Series,
+    read_timed_table,
+    series_in_frame,
+    series_in_table,
+)
 from cosim.inputs.study import Study, source_of
 from cosim.inputs.text import sha256
 from cosim.inputs.weather import on_calendar, pv_output, read_weather
@@ -72,6 +78,9 @@ def _series(study: Study, key: str, value: Any) -> Series:
     place = source_of(study).place("profiles", key)
     if isinstance(value, Path):
         table = read_timed_table(source_of(study).path(value), place, "the columns time,value")
+        if "value" in table.columns:
+            kept = {c: cells for c, cells in table.columns.items() if c in (*TIME_COLUMNS, "value")}
+            table = replace(table, columns=kept)
         place, columns = table.name, series_in_table(table, study.profiles.date_order)
     else:
         columns = series_in_frame(pd.DataFrame(value), place)

@@ -30,21 +30,39 @@ def read_bytes(path: Path, place: str) -> bytes:
 
 
 def decode(data: bytes, name: str) -> str:
-    """Decode by byte-order mark, else as UTF-16, UTF-8 or Windows-1252. Lines end in \\n."""
-    encoding = next((e for mark, e in _MARKS if data.startswith(mark)), None)
-    head = data[:2000]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        text = "\0\0" if encoding else data.decode("cp1252", errors="replace")
+    """Decode as Unicode, with any bytes that are not taken as Windows-1252. Lines end in \\n."""
+    encoding = _encoding(data)
+    text = data.decode(encoding, errors="cosim_cp1252" if "8" in encoding else "replace")
     # Some published models carry a stray NUL; binary files have runs of them.
     if "\0\0" in text.rstrip("\0") or text[:1] == "\0":
         raise InputError(name, "this is not a text file. Save it as plain text or CSV, in UTF-8.")
     # Old Windows tools end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_unicode(data: bytes) -> bool:
+    try:
+        data.decode(_encoding(data))
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _encoding(data: bytes) -> str:
+    head = data[:2000]
+    unmarked = "utf-8"
+    if head.count(0) > len(head) // 4:
+        unmarked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return next((encoding for mark, encoding in _MARKS if data.startswith(mark)), unmarked)
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+codecs.register_error("cosim_cp1252", _as_cp1252)
 
 
 def read_text(path: Path, place: str) -> str:
