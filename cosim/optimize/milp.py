@@ -13,7 +13,9 @@ from cosim.optimize.blocks.objectives import Cost, CostBlock
 from cosim.optimize.blocks.sites import add_distance, add_siting, add_sizes, choice_sites
 from cosim.optimize.picture import Picture
 from cosim.optimize.solver import Outcome, Solver
+from cosim.optimize.swaps import after_swaps
 
+_UNKNOWN_GAP = 1.0
 _MOST_PASSES = 60
 _MOST_INTEGER_PASSES = 8
 _SEED_WITHIN = 0.1  # in `Checks.scale`
@@ -54,6 +56,13 @@ def solve(
     return _Program(problem, picture, ceilings, cost, region, deadline).solve()
 
 
+@dataclass(frozen=True)
+class _Sized:
+    value: float
+    sizes_kw: Floats
+    siting: frozenset[int]
+
+
 class _Program:
     def __init__(
         self,
@@ -71,7 +80,7 @@ class _Program:
         if region.centre_kw is not None and np.isfinite(region.radius_kw):
             distance_kw = add_distance(model, "from_centre", region.centre_kw)
             model.move_within_radius = pyo.Constraint(expr=distance_kw <= region.radius_kw)
-        self.network = NetworkLimits(model, picture, ceilings, region.upper_kw - region.lower_kw)
+        self.network = NetworkLimits(model, picture, ceilings)
         self.network.add_near(picture.sizes_kw, _SEED_WITHIN)
         self.costs = CostBlock(model, cost)
         model.objective = pyo.Objective(expr=self.costs.expression)
@@ -105,40 +114,46 @@ class _Program:
 
     def _choose_sites(self, relaxed_kw: Floats, bound: float) -> Solution | None:
         """Alternate between choosing sites and settling their sizes, which finds missing rows."""
-        best: tuple[float, Floats, frozenset[int]] | None = None
+        guess = self._largest(relaxed_kw)
+        if self.cost.curvature is not None:
+            guess = after_swaps(self.problem, self.cost, guess)
+        best = self._sized(guess)
         tried: set[frozenset[int]] = set()
         timed_out = False
         for _ in range(_MOST_INTEGER_PASSES):
-            seconds = (self.deadline - time.monotonic()) / 2  # the rest is for refining
-            chosen = self.solver.solve(max(seconds, 1e-3))
-            timed_out = chosen.timed_out
-            if not chosen.found and not timed_out:
-                if not self.meets_limits or self.region.excluded:
+            if best is not None:
+                if _gap(best.value, bound) <= self.problem.mip_gap:
                     break
-                self._give_way()
-                best, bound, tried = None, 0.0, set()
-                continue
+                for i in self.choices:  # a start for branch and bound
+                    self.model.built[i].value = int(i in best.siting)
+            seconds = (self.deadline - time.monotonic()) / 2  # the rest is for refining
+            chosen = self.solver.solve(max(seconds, 1e-3), has_integers=True)
+            timed_out = chosen.timed_out
             if chosen.bound is not None and np.isfinite(chosen.bound):
                 bound = max(bound, chosen.bound)
-            built = frozenset(
-                i for i in self.choices if chosen.found and self.model.built[i].value > 0.5
-            )
-            siting = built if chosen.found else self._largest(relaxed_kw)
-            self._fix(siting)
-            sized = self._settle(may_give_way=timed_out and best is None)
-            if sized.found and sized.value is not None and (best is None or sized.value < best[0]):
-                best = (sized.value, self._sizes(), siting)
-            self._free()
-            if (
-                timed_out
-                or siting in tried
-                or (best and _gap(best[0], bound) <= self.problem.mip_gap)
-            ):
+            if chosen.found:
+                siting = frozenset(i for i in self.choices if self.model.built[i].value > 0.5)
+                sized = self._sized(siting)
+                best = sized if best is None or (sized and sized.value < best.value) else best
+                if timed_out or siting in tried:
+                    break
+                tried.add(siting)
+            elif best is None and self.meets_limits and not self.region.excluded:
+                self._give_way()
+                best, bound = self._sized(guess), -np.inf
+            else:
                 break
-            tried.add(siting)
         if best is None:
             return None
-        return self._solution(best[2], _gap(best[0], bound), timed_out, best[1])
+        return self._solution(best.siting, _gap(best.value, bound), timed_out, best.sizes_kw)
+
+    def _sized(self, siting: frozenset[int]) -> "_Sized | None":
+        self._fix(siting)
+        outcome = self._settle(may_give_way=False)
+        self._free()
+        if not outcome.found or outcome.value is None:
+            return None
+        return _Sized(outcome.value, self._sizes(), siting)
 
     def _settle(self, may_give_way: bool = True) -> Outcome:
         """Solve the linear program, with every row and tangent that its solutions call for."""
@@ -189,7 +204,7 @@ class _Program:
             self.model.built[i].bounds = (0, 1)
 
     def _largest(self, relaxed_kw: Floats) -> frozenset[int]:
-        """A siting for when time ran out before the solver had one."""
+        """A first siting, from the sizes that the relaxation gives."""
         siting: list[int] = []
         for group in self.problem.groups:
             if group.sites[0] in self.choices:
@@ -212,4 +227,4 @@ class _Program:
 
 
 def _gap(value: float, bound: float) -> float:
-    return max(value - bound, 0.0) / max(abs(value), 1e-9)
+    return min(max(value - bound, 0.0) / max(abs(value), 1e-9), _UNKNOWN_GAP)

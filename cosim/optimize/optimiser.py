@@ -77,7 +77,8 @@ class Optimiser:
         while not self.stop_reason:
             proposal = self._next()
             if proposal is None:
-                self.stop_reason = "converged" if self.best else "unsolved"
+                has_passed = self.best is not None and self.best is not self._baseline
+                self.stop_reason = "converged" if has_passed else "unsolved"
             elif self._is_worth_trying(proposal):
                 self._proposals.append(proposal)
                 return proposal

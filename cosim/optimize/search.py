@@ -19,6 +19,8 @@ from cosim.optimize.swaps import ranked_swaps
 
 _MOST_MOVES = 10
 _MOST_HALVINGS = 8
+_FEW_SITES = 8
+_MOST_RESTARTS = 4
 _LEAST_FRICTION = 0.01
 # The model misjudges a siting far from the present one, so any that looks this close is tried.
 _WORTH_A_LOOK = {"max_capacity": 0.15, "min_losses": 0.01}
@@ -78,10 +80,33 @@ class Search:
             tried.append(siting)
             rival = self._descend(best.picture, replace(self.region, siting=siting))
             best = rival if rival is not None and rival.rank < best.rank else best
+        if try_other_sitings and best.cost.curvature is None and not best.picture.bands.any():
+            best = self._past_local_optima(best)
         final = replace(
             best.solution, gap=solution.gap, timed_out=solution.timed_out or not self._has_time()
         )
         return _proposal(final, best.picture, best.cost)
+
+    def _past_local_optima(self, best: _Trial) -> _Trial:
+        """Descend again from designs without one of the largest sites.
+
+        Voltage rise flattens with size, so whichever site was favoured first keeps its lead.
+        With many sites, or with regulators, that is lost among larger effects.
+        """
+        sizes_kw = best.solution.sizes_kw
+        free = np.flatnonzero((sizes_kw > 0) & (sizes_kw < self.problem.max_kw))
+        if len(sizes_kw) == 1 or len(free) > _FEW_SITES or not best.solution.meets_limits:
+            return best
+        hope = best.rank[1] * (1 - _WORTH_A_LOOK["max_capacity"])
+        for site in free[np.argsort(-sizes_kw[free])][:_MOST_RESTARTS]:
+            if not self._has_time():
+                break
+            upper_kw = np.where(np.arange(len(sizes_kw)) == site, 0.0, self.region.upper_kw)
+            start = self._move(best.picture, best.cost, replace(self.region, upper_kw=upper_kw))
+            if start is not None and start.solution.meets_limits and start.rank[1] < hope:
+                rival = self._descend(start.picture, self.region)
+                best = rival if rival is not None and rival.rank < best.rank else best
+        return best
 
     def _next_siting(self, best: _Trial, tried: list[frozenset[int]]) -> frozenset[int] | None:
         hope = best.rank[1] + _WORTH_A_LOOK[self.problem.objective] * abs(best.rank[1])

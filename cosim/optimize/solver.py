@@ -29,6 +29,7 @@ class Outcome:
 class Solver:
     def __init__(self, model: Any, mip_gap: float, enumerates: bool) -> None:
         self._model, self._highs = model, Highs()
+        self._spent_s = 0.0
         config = self._highs.config
         config.load_solutions = False
         config.raise_exception_on_nonoptimal_result = False
@@ -42,8 +43,14 @@ class Solver:
         config.auto_updates.check_for_new_or_removed_params = False
         config.auto_updates.update_parameters = False
 
-    def solve(self, seconds: float) -> Outcome:
-        results = self._highs.solve(self._model, time_limit=seconds)
+    def solve(self, seconds: float, has_integers: bool = False) -> Outcome:
+        # HiGHS times branch and bound from its start, but a linear program from the first solve.
+        results = self._highs.solve(
+            self._model,
+            time_limit=seconds + (0.0 if has_integers else self._spent_s),
+            warmstart_discrete_vars=has_integers,
+        )
+        self._spent_s = results.timing_info.highs_time
         found = results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible)
         if found:
             results.solution_loader.load_vars()

@@ -36,7 +36,10 @@ def conclude(bench: Bench, log: RoundLog, stop_reason: str, bare_is_best: bool) 
     }
     if tally.solved.all() and stop_reason == "unsolved" and kept is None:
         headline["verdict"] = "unsolved"
-        headline["reason"] = f"OpenDSS solves no design within the bounds. {_LOWER_THE_BOUNDS}."
+        headline["reason"] = (
+            "No design was found that HiGHS and OpenDSS could both solve. "
+            f"{_LOWER_THE_BOUNDS}, or raise time_limit_s."
+        )
     elif tally.solved.all() and not tally.passes:
         headline |= _no_design(tally, bench.baseline.tally, stop_reason, log.count)
 

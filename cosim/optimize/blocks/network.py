@@ -17,10 +17,11 @@ _FEWEST_ROWS_AT_ONCE = 40
 class NetworkLimits:
     """Each row has an `excess`, which is held at 0 until the limits prove impossible to meet."""
 
-    def __init__(self, model: Any, picture: Picture, ceilings: Floats, reach_kw: Floats) -> None:
-        self._model, self._picture, self._reach_kw = model, picture, reach_kw
+    def __init__(self, model: Any, picture: Picture, ceilings: Floats) -> None:
+        self._model, self._picture = model, picture
         self._ceilings = ceilings.copy()
         self._sizes = list(model.size_kw.values())
+        self._lower_kw, self._upper_kw = np.array([size.bounds for size in self._sizes]).T
         self._excess_of: dict[int, Any] = {}
         self._may_exceed = False
         self.beyond_reach = False  # some limit is broken whatever the sizes
@@ -43,9 +44,12 @@ class NetworkLimits:
             spread = np.linspace(at_once // 2, len(ranked) - 1, at_once // 2).astype(int)
             checks = ranked[np.r_[: at_once // 2, spread]]
         rows = picture.rows(sizes_kw, self._ceilings, steps[checks], checks)
+        # A site that cannot move a row is left out of it, as a constant.
+        reach_kw = self._upper_kw - self._lower_kw
+        held_kw = np.clip(sizes_kw, self._lower_kw, self._upper_kw)
         for slopes, bound, check in zip(rows.slopes, rows.bounds, checks.tolist(), strict=True):
-            small = np.abs(slopes) * self._reach_kw < _NEGLIGIBLE / np.sqrt(len(slopes))
-            bound -= slopes[small] @ sizes_kw[small]
+            small = np.abs(slopes) * reach_kw < _NEGLIGIBLE / np.sqrt(len(slopes))
+            bound -= slopes[small] @ held_kw[small]
             if small.all():
                 self._ceilings[steps[check], check] = np.inf
                 self.beyond_reach |= bool(bound < -_BROKEN)
