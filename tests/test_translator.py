@@ -93,6 +93,7 @@ def test_scheduled_p_and_q_are_delivered_and_read_back(validate, feeder, genmult
     ("columns", "problem"),
     [
         ({"u0.kw": [50, 50, 50]}, "at 2021-01-01 02:00.*more than its 100 kWh"),
+        ({"u0.kw": [-50, -50, -50]}, "taken in more than its 100 kWh"),
         ({"u0.kw": [0, 51, 0]}, "above its rating"),
         ({"u0.kw": [0, -51, 0]}, "below -50 kW"),
         ({"u0.kw": [50, 0, 0], "u0.kvar": [10, 0, 0]}, "over its 50 kVA"),

@@ -15,6 +15,7 @@ from cosim.model.errors import InputError, suggest
 from cosim.model.profiles import Profiles
 
 _ROUNDING = 1e-4  # of a rating, for schedules saved with few digits
+_LOWEST_EFFICIENCY = 0.7  # round trip; no battery loses more
 
 
 def schedules_beside(design: Path) -> Path:
@@ -79,6 +80,12 @@ def _check(unit: Unit, profiles: Profiles, place: str) -> None:
             drawn_kwh = (given_kwh - np.minimum.accumulate(given_kwh))[1:]
             refuse_where(
                 drawn_kwh - unit.kwh, f"has given more than its {unit.kwh:g} kWh. Charge it first."
+            )
+            kept_kwh = np.cumsum(np.r_[0.0, -kw * np.where(kw < 0, _LOWEST_EFFICIENCY, 1.0)])
+            stored_kwh = (kept_kwh - np.minimum.accumulate(kept_kwh))[1:] * profiles.horizon.step_h
+            refuse_where(
+                stored_kwh - unit.kwh,
+                f"has taken in more than its {unit.kwh:g} kWh. Discharge it first.",
             )
     if is_scheduled:
         kvar = 0.0 if unit.schedule_kvar is None else unit.schedule_kvar

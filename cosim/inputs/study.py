@@ -157,6 +157,11 @@ class LimitsSection(Section):
     transformer_loading: Number = Field(
         default=1.0, gt=0, description="Worst winding's kVA over its nameplate; 1.0 is 100 %."
     )
+    transformer_per_phase: bool = Field(
+        default=False,
+        description="Also hold each phase of a transformer, and each half of a centre-tapped "
+        "one, to its share of the nameplate.",
+    )
     line_loading: Number = Field(
         default=1.0, gt=0, description="Worst conductor's amps over `normamps`."
     )

@@ -115,6 +115,7 @@ class Feeder:
     buses: Mapping[str, Bus]
     meters: Meters
     branches: Branches
+    branches_by_phase: Branches  # with each phase of a transformer held to its share
     regulators: tuple[Regulator, ...]
     switched_capacitors: tuple[str, ...]
     sources: tuple[str, ...]

@@ -86,7 +86,7 @@ def remembering(dss: Engine) -> tuple[str, ...]:
     def is_set(*pairs: tuple[str, str]) -> bool:
         return any(dss.Properties.Value(key).lower() != plain for key, plain in pairs)
 
-    found = [name for kind in ("Storage", "SwtControl", *_DISPATCHERS) for name in each(dss, kind)]
+    found = [name for kind in ("Storage", *_DISPATCHERS) for name in each(dss, kind)]
     found += [n for n in each(dss, "Generator") if is_set(("UseFuel", "no"))]
     found += [n for n in each(dss, "RegControl") if is_set(("Reversible", "no"), ("Cogen", "no"))]
     memoryless = (
@@ -106,14 +106,7 @@ def reads_clock(dss: Engine) -> bool:
     return bool(timed or list(each(dss, "Storage")))
 
 
-def capturing_everything(dss: Engine) -> dict[str, list[str]]:
-    """The units that each of the feeder's inverter controls drives today.
-
-    A control without a list takes every PV and storage unit, and would take the design's too.
-    """
-    found = {}
-    for kind in ("InvControl", "ExpControl"):
-        for name in each(dss, kind):
-            listed = dss.Properties.Value("DERList").strip("[] ")
-            found[name] = [unit.strip() for unit in listed.split(",") if unit.strip()]
-    return found
+def driven_units(dss: Engine) -> list[str]:
+    """The active inverter control's list."""
+    listed = dss.Properties.Value("DERList").strip("[] ")
+    return [unit.strip() for unit in listed.split(",") if unit.strip()]

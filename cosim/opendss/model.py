@@ -1,7 +1,7 @@
 """Assemble the model that is simulated. The one in a results folder is the same, byte for byte."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cosim.model.design import Design
 from cosim.model.errors import Note
@@ -40,8 +40,12 @@ class Overlay:
     files: Mapping[str, bytes]
 
 
-def build_circuit(loaded: LoadedFeeder, profiles: Profiles, constant_power_loads: bool) -> Circuit:
+def build_circuit(
+    loaded: LoadedFeeder, profiles: Profiles, constant_power_loads: bool, per_phase: bool = False
+) -> Circuit:
     feeder = loaded.feeder
+    if per_phase:
+        feeder = replace(feeder, branches=feeder.branches_by_phase)
     # An exported model may come back as a feeder, with names of ours already in it.
     prefix, script_text = "cosim", b"".join(loaded.files[FEEDER_SCRIPT].lower().split())
     while f".{prefix}_".encode() in script_text:

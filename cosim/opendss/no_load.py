@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from cosim.model.arrays import Bools, Complexes, Ints, Sparse
-from cosim.opendss.engine import Engine, as_complex, each
+from cosim.opendss.engine import Engine, each, node_vector
 from cosim.opendss.syntax import quoted
 from cosim.opendss.wiring import CONVERTERS
 
@@ -19,22 +19,20 @@ _UNGROUNDED_RATIO = 10.0
 @dataclass(frozen=True)
 class NoLoad:
     volts: Complexes  # by node index
-    admittance: Sparse
-    row: Ints  # node index -> row of `admittance`, or -1
+    factors: Sparse  # of the admittance matrix
+    row: Ints  # node index -> row of that matrix, or -1
 
     def floats(self, pairs: Sequence[tuple[int, int]]) -> Bools:
         """For each pair of phase nodes: is the way to ground much harder than between them?"""
         if not pairs:
             return np.zeros(0, dtype=bool)
-        size = self.admittance.shape[0]
-        # A trace of leakage keeps dead islands from making the matrix singular.
-        factors = splu(sparse.csc_array(self.admittance + 1e-12 * sparse.eye_array(size)))
+        size = self.factors.shape[0]
         found = []
         for block in np.array_split(self.row[np.array(pairs)], -(-len(pairs) // 100)):
             a, b, columns = block[:, 0], block[:, 1], np.arange(len(block))
             injected = np.zeros((size, 2 * len(block)), dtype=complex)
             injected[a, 2 * columns] = injected[b, 2 * columns + 1] = 1
-            z = factors.solve(injected)
+            z = self.factors.solve(injected)
             z_aa, z_ab, z_bb = z[a, 2 * columns], z[b, 2 * columns], z[b, 2 * columns + 1]
             found.append(abs(z_aa) > _UNGROUNDED_RATIO * abs(z_aa + z_bb - 2 * z_ab))
         return np.concatenate(found)
@@ -54,12 +52,19 @@ def solve_no_load(dss: Engine, node_names: Sequence[str]) -> NoLoad:
             dss.Transformers.Wdg(winding + 1)
             dss.Transformers.Tap(1.0)
     dss.Text.Command("MakeBusList")
-    dss.Solution.SolveDirect()
+    dss.Solution.SolveDirect()  # assembles the matrix
     rows = {name.lower(): i for i, name in enumerate(dss.Circuit.YNodeOrder())}
     row = np.array([-1, *(rows.get(name, -1) for name in node_names)])
-    volts = np.append(as_complex(dss.Circuit.YNodeVArray()), 0)[row]
     admittance = sparse.csc_array(dss.YMatrix.getYsparse(False), shape=(len(rows), len(rows)))
-    return NoLoad(volts, admittance, row)
+    # Solved here, since only a trace of leakage keeps a dead island from being singular.
+    leakage = sparse.diags_array(1e-12 + 1e-14 * np.abs(admittance.diagonal()))
+    dss.YMatrix.ZeroInjCurr()
+    dss.YMatrix.GetSourceInjCurrents()
+    amps = node_vector(dss, dss.YMatrix.IVector())[1:]
+    if not np.isfinite(admittance.data).all():
+        return NoLoad(np.full(len(row), np.nan), None, row)
+    factors = splu(sparse.csc_array(admittance + leakage))
+    return NoLoad(np.append(factors.solve(amps), 0)[row], factors, row)
 
 
 def _far_end(dss: Engine) -> Ints:

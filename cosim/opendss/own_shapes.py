@@ -30,6 +30,8 @@ class OwnShapes:
     shapeless_pv: tuple[str, ...]
     shapeless_loads: tuple[str, ...]
     fixed_loads: tuple[str, ...]
+    negative_loads: tuple[str, ...]  # generation in disguise
+    other_loads: tuple[str, ...]
     actual_loads: tuple[str, ...]  # their shapes hold kW, not multipliers
     notes: tuple[Note, ...]
 
@@ -51,13 +53,17 @@ def read_own_shapes(dss: Engine, declared: ShapeDeclarations) -> OwnShapes:
             if kind == "Load" and dss.Properties.Value("Status").lower() == "fixed":
                 fixed.append(name)
 
-    shapes, notes, actual = [], [], []
+    is_negative = {name: float(dss.Properties.Value("kW")) < 0 for name in each(dss, "Load")}
+    shapes, notes, actual, varless = [], [], [], []
     for name, followers in users.items():
         loads = [follower for follower in followers if follower.startswith("Load.")]
-        shapes.append(_read_shape(dss, name, only_for_loads=loads == followers))
+        only_for_loads = loads == followers and not any(is_negative[load] for load in loads)
+        shapes.append(_read_shape(dss, name, only_for_loads))
         if name.startswith("LoadShape."):
             notes += declared.check(name, dss.LoadShape.Npts())
-            actual += loads if dss.LoadShape.UseActual() else []
+            if dss.LoadShape.UseActual():
+                actual += loads
+                varless += [] if "qmult" in shapes[-1].columns else loads
         if not all(np.isfinite(values).all() for values in shapes[-1].columns.values()):
             raise InputError(
                 declared.places.get(name.lower(), name),
@@ -68,11 +74,16 @@ def read_own_shapes(dss: Engine, declared: ShapeDeclarations) -> OwnShapes:
             "Generators without a yearly shape run flat out: OpenDSS ignores their daily shape"
         )
         notes.append(Note("assumption", message, generators))
+    if varless:
+        message = "Loads with a shape in kW and none in kvar draw no vars unless defined by pf"
+        notes.append(Note("suspicion", message, tuple(varless)))
     return OwnShapes(
         tuple(shapes),
         tuple(shapeless["PVSystem"]),
         tuple(shapeless["Load"]),
         tuple(fixed),
+        tuple(name for name, negative in is_negative.items() if negative),
+        tuple(name for name, negative in is_negative.items() if not negative),
         tuple(actual),
         tuple(notes),
     )

@@ -1,12 +1,13 @@
 """Which lines and transformers are rated, and for how much."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from cosim.model.arrays import Sparse
+from cosim.model.arrays import Ints, Sparse
 from cosim.model.errors import Note
 from cosim.model.feeder import Branches
 from cosim.opendss.engine import Engine, activate, numbers
@@ -19,25 +20,34 @@ _SWITCH_OHMS = 1e-4
 _CODED_SWITCH_OHMS = 2e-6
 
 
-def read_branches(
-    dss: Engine, deliveries: Sequence[Delivery], conductors: int
-) -> tuple[Branches, list[Note]]:
-    names: list[str] = []
-    first_flow: list[int] = []
-    lines: list[tuple[int, int, float]] = []
-    windings: list[tuple[int, int, float]] = []
-    defaults: list[str] = []
-    unrated: list[str] = []
-    flows = 0
+Flow = list[tuple[int, float]]  # (conductor, weight)
+
+
+@dataclass(frozen=True)
+class Ratings:
+    """`by_phase` also holds each phase, and each half of a centre tap, to its share."""
+
+    by_winding: Branches
+    by_phase: Branches
+    notes: list[Note]
+
+
+def read_ratings(dss: Engine, deliveries: Sequence[Delivery], conductors: int) -> Ratings:
+    flows: dict[str, list[Flow]] = {}
+    shares: dict[str, list[Flow]] = {}
+    defaults, unrated, reactors = [], [], []
+    conductor_node = np.zeros(conductors, dtype=int)
     for element in deliveries:
         activate(dss, element.name)
         at = element.first_conductor + np.arange(element.nodes.size).reshape(element.nodes.shape)
+        conductor_node[at] = element.nodes
         if element.has_windings:
             # The nameplate, not NormHkVA (110 %) or NormAmps (winding 1 only).
             kvas = numbers(dss.Properties.Value("kVAs"))
             if kvas[0] == _DEFAULT_KVA and not _was_given(dss, "kVA", "XfmrCode", "Like"):
                 defaults.append(element.name)
-            new = [[(c, 1e-3 / kva) for c in row] for row, kva in zip(at, kvas, strict=True)]
+            flows[element.name] = [_flow(row, kva) for row, kva in zip(at, kvas, strict=True)]
+            shares[element.name] = _shares(element, at, kvas)
         elif element.kind == "Line":
             amps = dss.CktElement.NormalAmps()
             is_default = (amps, dss.CktElement.EmergAmps()) == _DEFAULT_AMPS
@@ -45,26 +55,12 @@ def read_branches(
                 unrated.append(element.name)
                 continue
             defaults += [element.name] * is_default
-            new = [[(c, 1 / amps)] for c in at.flat]
-        else:
-            continue
-        names.append(element.name)
-        first_flow.append(flows)
-        entries = windings if element.has_windings else lines
-        entries += [(flows + i, c, weight) for i, flow in enumerate(new) for c, weight in flow]
-        flows += len(new)
+            flows[element.name] = [[(conductor, 1 / amps)] for conductor in at.ravel().tolist()]
+        elif element.kind == "Reactor" and element.nodes[-1].any() and _was_given(dss, "NormAmps"):
+            reactors.append(element.name)
 
-    conductor_node = np.zeros(conductors, dtype=int)
-    for element in deliveries:
-        conductor_node[element.first_conductor :][: element.nodes.size] = element.nodes.flat
-    branches = Branches(
-        names=tuple(names),
-        first_flow=np.array(first_flow, dtype=int),
-        conductor_node=conductor_node,
-        admittance=_admittance(deliveries, (conductors, dss.Circuit.NumNodes() + 1)),
-        line_flows=_matrix(lines, (flows, conductors)),
-        winding_flows=_matrix(windings, (flows, conductors)),
-    )
+    admittance = _admittance(deliveries, (conductors, dss.Circuit.NumNodes() + 1))
+    with_shares = {name: own + shares.get(name, []) for name, own in flows.items()}
     notes = [
         Note(
             "suspicion",
@@ -72,8 +68,49 @@ def read_branches(
             tuple(defaults),
         ),
         Note("assumption", "Unrated switches and lines never limit a design", tuple(unrated)),
+        Note("assumption", "The ratings of series reactors are not checked", tuple(reactors)),
     ]
-    return branches, [note for note in notes if note.elements]
+    return Ratings(
+        _branches(flows, conductor_node, admittance),
+        _branches(with_shares, conductor_node, admittance),
+        [note for note in notes if note.elements],
+    )
+
+
+def _flow(conductors: Iterable[int], rating_kva: float) -> Flow:
+    return [(conductor, 1e-3 / rating_kva) for conductor in conductors]
+
+
+def _shares(element: Delivery, at: Ints, kvas: Sequence[float]) -> list[Flow]:
+    if element.phases > 1:
+        return [
+            _flow([conductor], kva / element.phases)
+            for row, kva in zip(at, kvas, strict=True)
+            for conductor in row[: element.phases]
+        ]
+    is_centre_tapped = len(kvas) == 3 and element.rated_kv[1] == element.rated_kv[2]
+    return [_flow(row, kvas[0] / 2) for row in at[1:]] if is_centre_tapped else []
+
+
+def _branches(
+    flows: Mapping[str, list[Flow]], conductor_node: Ints, admittance: Sparse
+) -> Branches:
+    laid_out = [(name, flow) for name, own in flows.items() for flow in own]
+
+    def matrix(of_lines: bool) -> Sparse:
+        entries = [
+            (row, conductor, weight)
+            for row, (name, flow) in enumerate(laid_out)
+            if name.startswith("Line.") == of_lines
+            for conductor, weight in flow
+        ]
+        return _matrix(entries, (len(laid_out), len(conductor_node)))
+
+    counts = np.array([len(own) for own in flows.values()], dtype=int)
+    first_flow = np.cumsum(counts) - counts
+    return Branches(
+        tuple(flows), first_flow, conductor_node, admittance, matrix(True), matrix(False)
+    )
 
 
 def _was_given(dss: Engine, *properties: str) -> bool:
@@ -85,8 +122,10 @@ def _is_unrated_switch(dss: Engine, line: Delivery) -> bool:
     coded = _was_given(dss, "LineCode", "Geometry", "Spacing")
     ohms = 1 / np.abs(np.asarray(line.admittance)).max()
     is_short = ohms < (_CODED_SWITCH_OHMS if coded else _SWITCH_OHMS)
-    # A line code hands down its own default of 400 A, which then looks as if it were given.
-    is_unrated = coded or not _was_given(dss, "NormAmps")
+    # A line code hands down its own default, as NormAmps and then EmergAmps. The keys come in the
+    # order in which they were set, so a rating on the line itself breaks that pattern.
+    keys = [key for key in json.loads(dss.Element.ToJSON()) if key in ("NormAmps", "EmergAmps")]
+    is_unrated = "NormAmps" not in keys or (coded and keys[-1] == "EmergAmps")
     return is_unrated and (is_short or dss.Properties.Value("Switch") == "Yes")
 
 

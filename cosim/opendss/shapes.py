@@ -14,6 +14,8 @@ from cosim.model.profiles import Profiles
 from cosim.opendss.own_shapes import OwnShapes
 from cosim.opendss.syntax import quoted
 
+_MOST_READS_PER_STEP = 120
+
 
 def clock_offset_steps(feeder: Feeder, horizon: Horizon) -> int:
     """The engine's clock starts at 0, unless some control needs the true time of day."""
@@ -59,26 +61,30 @@ def write_time(script: Script, own: OwnShapes, profiles: Profiles, prefix: str) 
         script.shape("Edit", shape.name, columns)
     if profiles.load is not None:
         script.shape("New", f"LoadShape.{prefix}_load", {"mult": profiles.load})
-        script.lines.append(f"BatchEdit Load..* yearly={prefix}_load status=variable")
+        edits = [f"Edit {quoted(name)}" for name in own.other_loads]
+        for edit in edits if own.negative_loads else ["BatchEdit Load..*"]:
+            script.lines.append(f"{edit} yearly={prefix}_load status=variable")
     if own.shapeless_pv and "pv" in profiles.output:
         script.shape("New", f"LoadShape.{prefix}_sun", {"mult": profiles.output["pv"]})
         script.lines += [f"Edit {quoted(name)} yearly={prefix}_sun" for name in own.shapeless_pv]
 
     end_s = horizon.start_in_year_s + horizon.steps * horizon.step_s
+    sunlit = "follows the study's PV profile" if "pv" in profiles.output else "shines day and night"
     findings = {
         "Shapes that end before the study does repeat, counted from 1 January": [
             shape.name for shape in used if _period_s(shape) < end_s
         ],
         "Shapes finer than the step are averaged, which lowers their peaks": [
-            shape.name for shape in used if 0 < shape.interval_s < horizon.step_s
+            shape.name for shape in used if _finest_s(shape) < horizon.step_s
         ],
-        "Existing PV without a shape "
-        + (
-            "follows the study's PV profile" if "pv" in profiles.output else "shines day and night"
-        ): (list(own.shapeless_pv)),
+        f"Existing PV without a shape {sunlit}": list(own.shapeless_pv),
     }
     if has_load:
-        findings["Loads with status=fixed follow the load profile too"] = list(own.fixed_loads)
+        findings["Loads with status=fixed follow the load profile too"] = [
+            name for name in own.fixed_loads if name not in own.negative_loads
+        ]
+        message = "Negative loads are taken for generation, and do not follow the load profile"
+        findings[message] = list(own.negative_loads)
         findings["Loads with a shape in kW take its peak as their nominal"] = list(own.actual_loads)
     else:
         steady = dict.fromkeys((*own.shapeless_loads, *own.fixed_loads))
@@ -96,7 +102,16 @@ def _period_s(shape: Shape) -> float:
 def _resampled(shape: Shape, values: Floats, horizon: Horizon) -> Floats:
     if shape.interval_s:
         return resample_cycle(values, shape.interval_s, horizon)
-    # OpenDSS reads a shape with its own times at the end of each step, and interpolates.
-    ends_s = horizon.start_in_year_s + horizon.edges_s()[1:]
-    within_s = _period_s(shape) - (-ends_s) % _period_s(shape)
-    return np.interp(within_s / 3600, shape.hours, values)
+    # OpenDSS interpolates a shape with its own times at the end of each step. One that is finer
+    # than the step is read several times in each, so that nothing between two reads is lost.
+    reads = min(int(np.ceil(horizon.step_s / _finest_s(shape) - 1e-9)), _MOST_READS_PER_STEP)
+    starts_s, total = horizon.start_in_year_s + horizon.edges_s()[:-1], np.zeros(horizon.steps)
+    for read in range(1, reads + 1):
+        ends_s = starts_s + horizon.step_s * read / reads
+        within_s = _period_s(shape) - (-ends_s) % _period_s(shape)
+        total += np.interp(within_s / 3600, shape.hours, values)
+    return total / reads
+
+
+def _finest_s(shape: Shape) -> float:
+    return shape.interval_s or max(float(np.diff(shape.hours).min()) * 3600, 1.0)

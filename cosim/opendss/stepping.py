@@ -42,6 +42,7 @@ class Stepper:
         self._offset_steps = circuit.offset_steps
         self.legs = Legs.of([unit.connection for unit in overlay.design.units])
         self._handles = np.array([self._handle(name) for name in overlay.elements], dtype=np.int32)
+        self.transformers = np.flatnonzero(self.feeder.branches.is_transformer)
         self._order_checked = False
         self._load_number = loads_so_far()
         self.state = self._read_state()

@@ -1,8 +1,11 @@
 """Read how the elements of a loaded circuit are wired."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from cosim.model.arrays import Complexes, Ints
 from cosim.opendss.engine import Engine, activate, each, numbers, primitive_admittance
@@ -72,6 +75,13 @@ def elements(dss: Engine, class_name: str, kv_property: str) -> list[Element]:
         )
         for name in each(dss, class_name)
     ]
+
+
+def groups(size: int, links: Sequence[tuple[int, int]]) -> Ints:
+    """A label for each node, shared by all that the links join."""
+    a, b = np.array(links, dtype=int).reshape(-1, 2).T
+    graph = sparse.coo_array((np.ones(len(a)), (a, b)), shape=(size, size))
+    return connected_components(graph, directed=False)[1]
 
 
 def _nodes(dss: Engine) -> Ints:

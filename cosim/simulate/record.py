@@ -23,6 +23,7 @@ class Record:
     solved: Bools
     voltage_pu: Floats
     loading: Floats
+    phase_loading: Floats  # of transformers only
     unit_kva: Complexes
     unit_voltage_pu: Floats
     source_kva: Complexes
@@ -39,6 +40,7 @@ class Record:
             solved=np.zeros(len(steps), dtype=bool),
             voltage_pu=unknown(len(run.feeder.meters.names)),
             loading=unknown(len(run.feeder.branches.names)),
+            phase_loading=unknown(len(run.transformers)),
             unit_kva=unknown(run.legs.owners, dtype=complex),
             unit_voltage_pu=unknown(run.legs.owners),
             source_kva=unknown(3, dtype=complex),
@@ -53,12 +55,17 @@ class Record:
     def solve(self, run: Stepper, step: int) -> bool:
         """Solve a step, and fill in its row."""
         row, branches = step - self.start, run.feeder.branches
+        by_phase = run.feeder.branches_by_phase
         self.solved[row] = run.solve(step)
         self.state[row] = run.state
         if self.solved[row]:
-            volts = run.volts()
+            volts, amps = run.volts(), run.amps()
             self.voltage_pu[row] = run.feeder.meters.read_pu(volts)
-            self.loading[row] = branches.worst(np.abs(branches.flows(volts, run.amps())))
+            self.loading[row] = branches.worst(np.abs(branches.flows(volts, amps)))
+            power = volts[by_phase.conductor_node] * np.conj(amps)
+            self.phase_loading[row] = by_phase.worst(np.abs(by_phase.winding_flows @ power))[
+                run.transformers
+            ]
             self.unit_kva[row] = run.unit_kva()
             self.unit_voltage_pu[row] = run.legs.voltage_pu(volts)
             self.source_kva[row] = run.source_kva()

@@ -35,6 +35,8 @@ class Tally:
         self.losses_kw = np.zeros(steps)
         self.source_kw = np.zeros((steps, 3))
         self.state = np.zeros((steps, len(feeder.regulators) + len(feeder.switched_capacitors)))
+        self.phase_loading = np.zeros(int(feeder.branches.is_transformer.sum()))
+        self.unit_highest_pu = np.zeros(len(design.units))
         self.delivered_kwh = np.zeros(len(design.units))
         self.curtailed_kwh = np.zeros(len(design.units))
         self.clipped_kwh = np.zeros(len(design.units))
@@ -59,6 +61,11 @@ class Tally:
             worse = worst > self.envelope.worst[band]
             self.envelope.worst[band, worse] = worst[worse]
             self.envelope.step[band, worse] = steps[rows[part[:, worse].argmax(axis=0)]]
+        for highest, series in (
+            (self.phase_loading, record.phase_loading),
+            (self.unit_highest_pu, record.unit_voltage_pu),
+        ):
+            np.maximum(highest, series[record.solved].max(axis=0, initial=0), out=highest)
         self._add_energies(record)
 
     @property

@@ -35,8 +35,12 @@ def prepare(study: Study) -> Case:
     read = read_profiles(study)
     master = source.path(study.feeder.master)
     loaded = load_feeder(master, source.place("feeder", "master"), study.feeder.voltage_bases_kv)
-    circuit = build_circuit(loaded, read.profiles, study.feeder.constant_power_loads)
+    circuit = build_circuit(
+        loaded, read.profiles, study.feeder.constant_power_loads, study.limits.transformer_per_phase
+    )
     hashes = {source.name: sha256(source.text.encode())} if source.text else {}
     hashes |= read.hashes | {f"feeder/{name}": digest for name, digest in loaded.hashes.items()}
-    checks = Checks.of(circuit.feeder, Limits(**study.limits.model_dump()))
+    checks = Checks.of(
+        circuit.feeder, Limits(**study.limits.model_dump(exclude={"transformer_per_phase"}))
+    )
     return Case(study, master, circuit, checks, (*circuit.notes, *read.notes), hashes)

@@ -12,6 +12,8 @@ from cosim.simulate.assess import figures, verdict
 from cosim.simulate.tally import Tally
 from cosim.workflows.case import Case
 
+_LOPSIDED_BY = 0.05
+
 
 def summarise(
     case: Case,
@@ -35,6 +37,7 @@ def summarise(
         "unsolved_steps": len(unsolved),
         "installed_kw": tally.design.installed_kw,
         **figures(tally),
+        "transformer_phase_loading_max": max(tally.phase_loading.tolist(), default=None),
         "failing_hours": float(tally.any_failing.sum() * horizon.step_h),
         "failing_limits": int(elements["fails"].sum()),
         "preexisting_limits": int(elements["preexisting"].sum()),
@@ -51,9 +54,35 @@ def summarise(
         "deenergised_nodes": len(feeder.dead_nodes),
         "limits": case.study.limits.model_dump(),
         "baseline": {"unsolved_steps": int((~baseline.solved).sum()), **figures(baseline)},
-        "notes": [asdict(note) for note in (*notes, *case.notes)],
+        "notes": [
+            asdict(note)
+            for note in (*notes, *_beyond_the_verdict(case, tally, baseline), *case.notes)
+        ],
         "input_hashes": case.hashes,
     }
+
+
+def _beyond_the_verdict(case: Case, tally: Tally, baseline: Tally) -> list[Note]:
+    """Trouble that the design causes, and that the verdict's measures do not see."""
+    limits, branches = case.study.limits, case.circuit.feeder.branches
+    whole = tally.envelope.overall[2 * case.checks.meters :][branches.is_transformer]
+    bearable = np.maximum(np.maximum(baseline.phase_loading, whole), limits.transformer_loading)
+    names = np.array(branches.names, dtype=str)[branches.is_transformer]
+    lopsided = np.flatnonzero(tally.phase_loading > bearable + _LOPSIDED_BY)
+    highest_pu = max(limits.voltage_max, tally.envelope.overall[: case.checks.meters].max())
+    findings = {
+        "One phase or half-winding of a transformer carries more than its share of the limit; "
+        "set transformer_per_phase = true under [limits] to judge that": [
+            f"{names[i]} at {tally.phase_loading[i]:.0%}"
+            for i in lopsided[np.argsort(-tally.phase_loading[lopsided])]
+        ],
+        "Line-to-line units see more than voltage_max, which is judged phase to neutral": [
+            f"{unit.name} at {pu:.4f} pu"
+            for unit, pu in zip(tally.design.units, tally.unit_highest_pu, strict=True)
+            if pu > highest_pu + 1e-4
+        ],
+    }
+    return [Note("suspicion", text, tuple(found)) for text, found in findings.items() if found]
 
 
 def _why_unsolved(tally: Tally, baseline: Tally) -> str:

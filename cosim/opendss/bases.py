@@ -1,0 +1,91 @@
+"""Voltage levels and their bases. A wrong base turns an overvoltage into a pass."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from statistics import median_low
+
+import numpy as np
+
+from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.opendss.wiring import Element, groups
+
+# Windings are often rated above the nominal voltage (433 V for 400 V), and seldom below it
+# (460 V for 480 V). Neighbouring levels, such as 12.47 and 13.2 kV, must not pass for each other.
+_LOWEST_SHARE_OF_RATING, _HIGHEST_SHARE_OF_RATING = 0.89, 1.045
+_ASKED_FITS_WITHIN = 0.25
+
+NodeIndex = Mapping[str, Mapping[int, int]]  # bus -> node number -> node index
+
+
+def voltage_zones(index: NodeIndex, wires: Sequence[tuple[int, int]], volts: Complexes) -> Ints:
+    """Each node's level: all that live wires join without passing a winding.
+
+    Neutrals do not count, since they may be bonded across a transformer.
+    """
+    highest = np.full(len(volts), np.inf)
+    same_bus = []
+    for nodes in index.values():
+        at = list(nodes.values())
+        highest[at] = np.abs(volts[at]).max()
+        same_bus += [(at[0], i) for i in at]
+    carries = np.abs(volts) > 0.3 * highest
+    return groups(len(volts), [(a, b) for a, b in wires if carries[a] and carries[b]] + same_bus)
+
+
+def node_bases_v(
+    index: NodeIndex,
+    zone: Ints,
+    rated: Sequence[Element],
+    volts: Complexes,
+    declared_v: Mapping[str, float],
+    asked_kv: Sequence[float],
+) -> Floats:
+    """Line-to-neutral volts: the study's, else the master's if it fits, else the rated."""
+    ratings = _zone_ratings(zone, rated, volts)
+    asked_v = [1000 * kv / np.sqrt(3) for kv in asked_kv]
+    base_v = np.ones(len(volts))
+    for bus, nodes in index.items():
+        at = list(nodes.values())
+        base_v[at] = _base_v(declared_v[bus], ratings.get(zone[at[0]], {}), asked_v)
+    return base_v
+
+
+def _base_v(declared_v: float, rated_v: Mapping[float, bool], asked_v: Sequence[float]) -> float:
+    if not rated_v:
+        return declared_v or np.inf  # nothing feeds a zone without a source or winding
+    usual_v = next(v for v, is_usual in rated_v.items() if is_usual)
+    nearest_v = min(asked_v, key=lambda v: abs(v / usual_v - 1), default=np.inf)
+    if abs(nearest_v / usual_v - 1) < _ASKED_FITS_WITHIN:
+        return nearest_v
+    fits = any(_LOWEST_SHARE_OF_RATING < declared_v / v < _HIGHEST_SHARE_OF_RATING for v in rated_v)
+    return declared_v if fits else usual_v
+
+
+def _zone_ratings(
+    zone: Ints, rated: Sequence[Element], volts: Complexes
+) -> dict[int, dict[float, bool]]:
+    """The line-to-neutral volts that sources and windings imply, and which is the median."""
+    to_neutral: dict[int, list[float]] = defaultdict(list)
+    others: dict[int, list[float]] = defaultdict(list)
+    for element in rated:
+        for nodes, kv in zip(element.nodes, element.rated_kv, strict=False):
+            level = zone[nodes.max()]
+            if element.phases > 1:
+                # A source's phases are evenly spread; windings are always of a three-phase system.
+                spread = 3 if element.has_windings else element.phases
+                others[level].append(1000 * kv / (2 * np.sin(np.pi / spread)))
+                continue
+            ends = volts[nodes if element.has_windings else element.nodes[:, 0]]
+            if np.abs(ends).min() <= 0.3 * np.abs(ends).max():
+                to_neutral[level].append(1000 * kv)
+            else:
+                opposite = abs(ends.sum()) < 0.2 * abs(ends[0])
+                others[level].append(1000 * kv / (2 if opposite else np.sqrt(3)))
+    ratings = {}
+    for level in {*to_neutral, *others}:
+        # On a high-leg delta only the centre-tapped winding tells the true base.
+        centre_tap = to_neutral[level] and max(to_neutral[level]) < 300
+        found = to_neutral[level] + ([] if centre_tap else others[level])
+        usual_v = median_low(found)
+        ratings[level] = {v: v == usual_v for v in found}
+    return ratings
