@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
@@ -11,6 +12,11 @@ from rich.text import Text
 class Reporter:
     def __init__(self, shown: bool) -> None:
         self._console = Console(stderr=True, quiet=not shown, highlight=False, soft_wrap=True)
+        # In a notebook, Rich needs widgets to redraw a bar.
+        can_draw = (
+            find_spec("ipywidgets") if self._console.is_jupyter else self._console.is_terminal
+        )
+        self._draws = shown and bool(can_draw)
 
     def say(self, line: str) -> None:
         self._console.print(Text(line))
@@ -29,8 +35,7 @@ class Reporter:
             transient=True,
             redirect_stdout=False,
             redirect_stderr=False,
-            disable=self._console.quiet
-            or not (self._console.is_terminal or self._console.is_jupyter),
+            disable=not self._draws,
         ) as progress:
             task = progress.add_task(label, total=steps)
             yield lambda done: progress.update(task, completed=done, refresh=True)
