@@ -39,11 +39,13 @@ class Caution:
         ceilings = np.broadcast_to(allowed - self.margin, picture.offsets.shape)
         if passed is not None:
             ceilings = np.maximum(ceilings, (allowed + passed) / 2)
-        unseen = np.maximum(picture.bands - picture.offsets, 0.0) * (picture.bands > 0)
-        ceilings = ceilings - self.band_share * np.minimum(unseen, 2 * picture.bands)
+        unseen = np.maximum(picture.regulator_bands - picture.offsets, 0.0) * (
+            picture.regulator_bands > 0
+        )
+        ceilings = ceilings - self.band_share * np.minimum(unseen, 2 * picture.regulator_bands)
         if passed is not None:
             ceilings = np.maximum(ceilings, passed)
-        return ceilings, self.margin / 2 + 0.02 * picture.bands
+        return ceilings, self.margin / 2 + 0.02 * picture.regulator_bands
 
     def passed(self, is_refined: bool) -> bool:
         """Returns whether there was slack to give back."""

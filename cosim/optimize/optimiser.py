@@ -8,16 +8,18 @@ import numpy as np
 from cosim.model.arrays import Floats
 from cosim.model.candidates import Problem
 from cosim.model.envelope import output_bands
+from cosim.model.errors import EngineError
 from cosim.model.feeder import Feeder
 from cosim.model.limits import Checks
 from cosim.model.profiles import Profiles
 from cosim.optimize.blocks.objectives import Cost
 from cosim.optimize.caution import Caution
+from cosim.optimize.descent import Descent
 from cosim.optimize.evidence import Evidence, Lineariser, Probe, mean_output
 from cosim.optimize.headroom import Headroom, site_headroom
 from cosim.optimize.milp import Region
 from cosim.optimize.picture import Picture
-from cosim.optimize.search import Proposal, Search
+from cosim.optimize.search import Proposal, linear_proposal, refined_proposal
 from cosim.optimize.steps import critical_steps, loss_steps, spanning_steps
 
 _ENOUGH_GAIN = 0.005
@@ -39,12 +41,8 @@ class Optimiser:
         baseline: Evidence,
         probe: Probe,
     ) -> None:
-        self._problem, self._checks, self._allowed, self._baseline = (
-            problem,
-            checks,
-            allowed,
-            baseline,
-        )
+        self._problem, self._baseline = problem, baseline
+        self._checks, self._allowed = checks, allowed
         self._lineariser = Lineariser(problem, feeder, profiles, probe)
         self._output = mean_output(problem, profiles)
         self._bands = output_bands(self._output)
@@ -107,28 +105,26 @@ class Optimiser:
             self._study(self._studied)
 
     def _next(self) -> Proposal | None:
-        search = self._search()
+        descent = self._descent()
         if not self._proposals:
             # The linear model's own answer, which shows what checking it is worth.
-            return search.linear(self._picture)
-        last = self._proposals[-1]
+            return linear_proposal(descent, self._picture)
+        last = self._proposals[-1].solution
         holds = self._studied is self.best and np.array_equal(last.sizes_kw, self._studied.sizes_kw)
-        if len(self._proposals) == 1 or not holds:
-            return search.refined(self._picture, try_other_sitings=True)
-        if self._problem.objective == "max_capacity":
-            return search.refined(self._picture, try_other_sitings=False)
+        is_settled = holds and len(self._proposals) > 1
+        if not is_settled or self._problem.objective == "max_capacity":
+            return refined_proposal(descent, self._picture, try_rivals=not is_settled)
         # The sites have been compared in OpenDSS and hold, so only their sizes are in question.
-        search = replace(search, region=replace(search.region, siting=last.siting))
-        proposal = search.refined(self._picture, try_other_sitings=False)
-        return proposal and replace(proposal, mip_gap=last.mip_gap)
+        descent = replace(descent, region=replace(descent.region, siting=last.siting))
+        found = refined_proposal(descent, self._picture, try_rivals=False)
+        return found and replace(found, solution=replace(found.solution, gap=last.gap))
 
     def _is_worth_trying(self, proposal: Proposal) -> bool:
-        if not self._proposals:
-            return True
-        if self.best is not None:
+        if self._proposals and self.best is not None:
             return self._gain(proposal.cost) > self._worth_trying
         # The least bad design is simulated once, to show what is in conflict.
-        return proposal.meets_limits or len(self._proposals) < 2 or self._proposals[-1].meets_limits
+        recent = [proposal, *self._proposals[-1:]]
+        return len(self._proposals) < 2 or any(p.solution.meets_limits for p in recent)
 
     def _gain(self, cost: float) -> float:
         if self.best is None:
@@ -138,12 +134,13 @@ class Optimiser:
     def _study(self, evidence: Evidence) -> None:
         """Choose the steps that matter for a simulated design, and linearise there."""
         critical = critical_steps(evidence, self._baseline, self._checks, self._allowed)
-        self._remembered = list(dict.fromkeys([*critical, *self._remembered]))[
-            :_MOST_REMEMBERED_STEPS
-        ]
+        distinct = list(dict.fromkeys([*critical, *self._remembered]))
+        self._remembered = distinct[:_MOST_REMEMBERED_STEPS]
         chosen = spanning_steps(evidence, self._bands) | {*self._remembered, *self._loss_hours}
         models = self._lineariser.at(evidence.sizes_kw, np.array(sorted(chosen)), evidence.state)
         solved = [model for model in models if model is not None]
+        if not any(self._loss_hours.get(model.step, not self._loss_hours) for model in solved):
+            raise EngineError("OpenDSS solves the time series, but not its steps one by one.")
         self._studied = evidence
         self._picture = Picture.calibrated(
             self._checks, evidence.sizes_kw, solved, evidence.envelope, self._bands
@@ -157,7 +154,7 @@ class Optimiser:
         solved = [model for model in models if model is not None]
         return self._picture.moved(sizes_kw, solved) if len(solved) == len(models) else None
 
-    def _search(self) -> Search:
+    def _descent(self) -> Descent:
         deadline = time.monotonic() + self._problem.time_limit_s
         anchor = self.best and self._relinearise(self.best.sizes_kw)
         floor = anchor.values(anchor.sizes_kw) if anchor else None
@@ -168,7 +165,7 @@ class Optimiser:
             centre_kw=self.best.sizes_kw if self.best else None,
             radius_kw=self._caution.radius_kw,
         )
-        return Search(
+        return Descent(
             self._problem, self._relinearise, self._cost_of, ceilings, tolerance, region, deadline
         )
 

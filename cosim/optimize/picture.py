@@ -62,7 +62,7 @@ class Picture:
         return np.array([model.step for model in self.models])
 
     @cached_property
-    def bands(self) -> Floats:
+    def regulator_bands(self) -> Floats:
         """How far regulator bands let each check stray."""
         return np.abs(
             [signed(m.voltage_band, self.branches.worst(m.flow_band)) for m in self.models]

@@ -27,7 +27,7 @@ def conclude(bench: Bench, log: RoundLog, stop_reason: str, bare_is_best: bool) 
     headline: dict[str, Any] = {
         "objective": log.objective(tally),
         "objective_name": log.problem.objective,
-        "mip_gap": shown.proposal.mip_gap if (shown := kept or log.last) else None,
+        "mip_gap": shown.proposal.solution.gap if (shown := kept or log.last) else None,
         "rounds": log.count,
         "best_round": kept.number if kept else None,
         "stop_reason": stop_reason,

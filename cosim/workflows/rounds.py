@@ -86,7 +86,7 @@ class RoundLog:
         row = self._row(new)
         self._rows.append(row)
         self._headrooms += [new.headroom] if headroom else []
-        self.timed_out |= proposal.timed_out
+        self.timed_out |= proposal.solution.timed_out
         self.last, old = new, self.kept
         if is_best or old is None or (not old.tally.passes and new.excess <= old.excess):
             self.kept = new
@@ -122,7 +122,7 @@ class RoundLog:
             "predicted_objective": abs(new.proposal.cost),
             "installed_kw": tally.design.installed_kw,
             "sites": len(tally.design.units),
-            "mip_gap": new.proposal.mip_gap,
+            "mip_gap": new.proposal.solution.gap,
             **{f"predicted_{k}": v for k, v in extremes(names, new.proposal.worst).items()},
             **extremes(names, tally.envelope.overall),
             "failing_hours": tally.any_failing.sum() * tally.profiles.horizon.step_h,
