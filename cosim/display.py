@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
 _LISTED_ROWS = 12
 _LIMITS = {
-    "voltage_max": "Highest voltage",
-    "voltage_min": "Lowest voltage",
+    "voltage_max": "Highest pu",
+    "voltage_min": "Lowest pu",
     "transformer_loading": "Transformer",
     "line_loading": "Line",
 }
@@ -34,12 +34,10 @@ def show_results(results: "Results", folder: Path) -> None:
     console.print(_facts(_totals(summary)))
     console.print()
     style = "bold green" if results.passed else "bold red"
-    console.print(
-        Text.assemble((results.verdict.upper(), style), f"  {summary['reason']}"), soft_wrap=True
-    )
+    console.print(Text.assemble((results.verdict.upper(), style), f"  {summary['reason']}"))
     if results.passed and summary.get("limited_by"):
-        console.print(f"Limited by {'; '.join(summary['limited_by'])}.", soft_wrap=True)
-    console.print(f"Results are in {folder}", soft_wrap=True)
+        console.print(f"Limited by {'; '.join(summary['limited_by'])}.")
+    console.print(f"Results are in {folder}")
 
 
 def show_inspection(inspection: "Inspection", with_buses: bool) -> None:
@@ -78,7 +76,7 @@ def show_inspection(inspection: "Inspection", with_buses: bool) -> None:
 def _console() -> Console:
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
-        console.width = 160  # so that a log keeps names whole
+        console.width, console.soft_wrap = 160, True  # so that a log keeps names and lines whole
     return console
 
 
@@ -110,34 +108,26 @@ def _show_notes(console: Console, notes: Sequence[Mapping[str, Any]]) -> None:
         console.print()
     for note in (Note(**note) for note in notes):
         style = "yellow" if note.kind == "suspicion" else "dim"
-        console.print(
-            Text.assemble((f"{note.kind.capitalize()}: ", style), str(note)), soft_wrap=True
-        )
+        console.print(Text.assemble((f"{note.kind.capitalize()}: ", style), str(note)))
 
 
 def _built(results: "Results") -> Table:
-    units = results.design.merge(results.units, on="name").sort_values(
-        "kw", ascending=False, kind="stable"
-    )
+    units = results.design.merge(results.units, on="name")
+    units = units.sort_values("kw", ascending=False, kind="stable")
+    words = {"name": "Unit", "kind": "Kind", "bus": "Bus", "control": "Control"}
+    if "rounds" in results.summary:
+        del words["name"]  # the optimiser's names only repeat kind and bus
+    numbers = {"kw": "kW", "kva": "kVA", "kwh": "kWh"}
+    if not units["kwh"].any():
+        del numbers["kwh"]
     rows = [
-        (
-            u.name,
-            u.kind,
-            u.bus,
-            f"{u.kw:,.1f}",
-            f"{u.kva:,.1f}",
-            u.control,
-            f"{u.curtailed_kwh:,.0f}",
-        )
-        for u in units.head(_LISTED_ROWS).itertuples()
+        [*(unit[key] for key in words), *(f"{unit[key]:,.1f}" for key in numbers)]
+        for _, unit in units.head(_LISTED_ROWS).iterrows()
     ]
     if len(rest := units.iloc[_LISTED_ROWS:]):
-        sums = (f"{rest['kw'].sum():,.1f}", f"{rest['kva'].sum():,.1f}")
-        rows.append(
-            (f"{len(rest):,} more", "", "", *sums, "", f"{rest['curtailed_kwh'].sum():,.0f}")
-        )
-    headers = ["Built", "Kind", "Bus", "kW", "kVA", "Control", "Curtailed kWh"]
-    return _table(headers, rows, numeric=["kW", "kVA", "Curtailed kWh"])
+        label = [f"{len(rest):,} more", *[""] * (len(words) - 1)]
+        rows.append([*label, *(f"{rest[key].sum():,.1f}" for key in numbers)])
+    return _table([*words.values(), *numbers.values()], rows, numeric=list(numbers.values()))
 
 
 def _limits(results: "Results") -> Table:
@@ -145,10 +135,11 @@ def _limits(results: "Results") -> Table:
     rows = []
     for limit, label in _LIMITS.items():
         for e in results.elements[results.elements["limit"] == limit].head(1).itertuples():
-            shown = "{:.4f} pu" if limit.startswith("voltage") else "{:.2%}"
+            shown = "{:.4f}" if limit.startswith("voltage") else "{:.2%}"
             state = "FAILS" if e.fails else "pre-existing" if e.preexisting else e.level
             values = (shown.format(e.worst_value), shown.format(e.allowed_value))
-            rows.append((label, *values, state, e.element, f"{e.time:%Y-%m-%d %H:%M}"))
+            where = e.element if limit.startswith("voltage") else e.element.partition(".")[2]
+            rows.append((label, *values, state, where, f"{e.time:%Y-%m-%d %H:%M}"))
     return _table(
         ["Limit", "Worst", "Allowed", "Level", "Where", "When"], rows, ["Worst", "Allowed"]
     )
@@ -157,8 +148,10 @@ def _limits(results: "Results") -> Table:
 def _totals(summary: Mapping[str, Any]) -> dict[str, str]:
     start, unsolved = summary["start"][:16].replace("T", " "), summary["unsolved_steps"]
     reverse = ", ".join(f"{p} {flow['hours']:,g} h" for p, flow in summary["reverse_flow"].items())
+    lost = "{curtailed_kwh:,.0f} curtailed, {clipped_kwh:,.0f} clipped".format_map(summary)
+    energy = f", giving {summary['der_kwh']:,.0f} kWh ({lost})"
     facts = {
-        "Installed": f"{summary['installed_kw']:,.1f} kW",
+        "Installed": f"{summary['installed_kw']:,.1f} kW" + energy * bool(summary["installed_kw"]),
         "Simulated": f"{summary['steps']:,} x {summary['step_s'] / 60:g} min from {start}"
         + f", {unsolved:,} UNSOLVED and missing from all figures" * bool(unsolved),
         "Losses": f"{summary['losses_kwh']:,.2f} kWh"

@@ -29,7 +29,7 @@ def test_run_prints_the_answer_and_writes_the_folder(feeder, tmp_path):
     done = command("run", "--workers", 1, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert all(
-        words in done.stdout for words in ("pv_b", "PASS", "Limited by line_loading at Line.ab")
+        words in done.stdout for words in ("3,1", "PASS", "Limited by line_loading at Line.ab")
     )
     assert all(line.startswith(("Study:", "Round ")) for line in done.stderr.splitlines())
 

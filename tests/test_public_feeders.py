@@ -20,6 +20,7 @@ slow = pytest.mark.slow
         pytest.param("ieee123", 365, 500, False, 1, marks=slow),
         pytest.param("lv-network", 30, 2000, False, 1, marks=slow),
         pytest.param("smartds-p1udt21301", 30, 50, True, 1, marks=slow),
+        pytest.param("epri-j1", 2, 20, False, 1, marks=slow),
         pytest.param("epri-ckt5", 30, 50, True, 4, marks=slow),
     ],
 )
@@ -38,7 +39,7 @@ def test_run_passes_with_a_useful_design(run, tmp_path, name, days, max_kw, own_
     )
     summary = results.summary
     assert results.passed and summary["steps"] == 24 * days and summary["rounds"] <= 8
-    assert summary["installed_kw"] > 0.5 * found.summary["load_kw"]
+    assert summary["installed_kw"] > (0.25 if name == "epri-j1" else 0.5) * found.summary["load_kw"]
 
     moved = shutil.copytree(results.path, tmp_path / "moved")
     shutil.rmtree(results.path / "dss")

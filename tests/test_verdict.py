@@ -135,6 +135,19 @@ def test_a_preexisting_overload_may_grow_by_one_per_cent_of_rating(
     assert results.verdict == verdict
 
 
+def test_what_a_pass_does_not_rule_out_is_noted(validate, feeder):
+    master = feeder(two_bus(kw=3000, amps=100))
+    profiles = {"load": series([1, 0, 0]), "pv": series([0, 1, 1])}
+    asked = study(master, profiles=profiles, limits={"transformer_loading": 100})
+    results = validate(asked, design({"bus": "b", "kw": 9000, "kva": 2900}))
+    assert results.passed
+    assert noted(results.summary, "last longer") == ["Line.ab 1 to 3 h"]
+    assert noted(results.summary, "shares of the rating") == [
+        "transformer_loading = 100 is 10,000%"
+    ]
+    assert noted(results.summary, "clipped") == ["u0"]
+
+
 def test_one_elements_old_violation_excuses_no_other(validate, feeder):
     more = "New Line.c bus1=a bus2=c r1=10 x1=1 r0=10 x0=1\nNew Load.c bus1=c kv=12.47 kw=1500 pf=1"
     results = validate(

@@ -47,6 +47,8 @@ def design_table(source: DesignSource) -> Table:
                 'Make them text: pandas.read_csv(path, dtype={"bus": str}).',
             )
         table = table_from_frame(named, "design")
+    elif not isinstance(source, str | os.PathLike):
+        raise InputError("design", "give a CSV file or a DataFrame, such as `results.design`.")
     else:
         table = read_table(
             Path(source),

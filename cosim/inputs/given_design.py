@@ -48,6 +48,9 @@ class GivenDesign:
                 for u in unscheduled
                 if u.kind != "storage" and not profiles.offered_kw(u).any()
             ],
+            "kva is under half of kw, so most of the output is clipped": [
+                unit.name for unit in design.units if unit.kva < unit.kw / 2
+            ],
             "Columns of the design are ignored": [
                 c for c in self.table.columns if c not in COLUMNS
             ],

@@ -230,7 +230,9 @@ class InvertersSection(Section):
 
 
 class Candidates(Section):
-    kind: Kind = Field(default="pv", description="What to build.")
+    kind: Kind = Field(
+        default="pv", description="What to build. Not `storage`, which needs a schedule."
+    )
     buses: Annotated[str | tuple[str, ...], PlainValidator(_buses)] = Field(
         description='A list of buses, `"loads"` (each bus with a load) or `"all"` (but the source).'
     )
@@ -243,7 +245,7 @@ class Candidates(Section):
     )
     min_total_kw: Number = Field(default=0, ge=0, description="Least over these sites together.")
     kva_per_kw: Number = Field(default=1.0, gt=0, le=10, description="Inverter kVA for each kW.")
-    control: Mode = Field(default="unity", description="How the units are controlled.")
+    control: Mode = Field(default="unity", description="Not `optimal_pq`, which needs a schedule.")
     curve: str | None = Field(default=None, description="Default: `inverters.curve`.")
     priority: Priority | None = Field(default=None, description="Default: `inverters.priority`.")
     power_factor: PowerFactor | None = Field(
@@ -278,6 +280,13 @@ class OptimizeSection(Section):
         default=120, gt=0, description="For the optimiser's search in each round, simulation aside."
     )
     max_rounds: Count = Field(default=12, ge=1, description="Most designs to simulate.")
+
+    @field_validator("objective", mode="before")
+    @classmethod
+    def _costs_are_not_modelled(cls, objective: Any) -> Any:
+        if objective == "min_cost":
+            raise ValueError('costs are not modelled; choose "max_capacity" or "min_losses"')
+        return objective
 
 
 class Study(Section):

@@ -15,6 +15,8 @@ from cosim.model.errors import InputError
 
 _LOOPBACK = "127.0.0.1"
 _PATIENCE_S = 10
+# Ctrl-C reaches the whole process group. The parent takes it, and closes the workers.
+_IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 def check_choice(client: Client | None, workers: int | None, scheduler: str | None) -> None:
@@ -58,6 +60,7 @@ def local_cluster(workers: int) -> Iterator[LocalCluster]:
             dashboard_address=None,
             scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
             memory_limit=0,
+            preload=[_IGNORE_INTERRUPTS],
             silence_logs=logging.CRITICAL,
         ) as cluster,
     ):

@@ -17,6 +17,7 @@ from distributed import Client
 from cosim.model.arrays import Floats, Ints
 from cosim.model.design import Design
 from cosim.model.errors import Note
+from cosim.model.operating_point import OperatingPoint
 from cosim.opendss.engine import write_files
 from cosim.opendss.model import Overlay
 from cosim.results.folder import check_output, publish, staging
@@ -128,6 +129,12 @@ class Bench:
 
             overlay, recorder = self.simulator.simulate(design, listen)
         return Simulation(overlay, recorder.tally, store)
+
+    def probe(
+        self, design: Design, steps: Sequence[int], states: Floats
+    ) -> list[OperatingPoint | None]:
+        self._reporter.redraw()
+        return self.simulator.probe(design, steps, states)
 
     def discard(self, simulation: Simulation) -> None:
         if simulation is not self.baseline:

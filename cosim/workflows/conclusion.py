@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosim.model.errors import Note, some
+from cosim.model.limits import TOLERANCE
 from cosim.results.opening import Results
 from cosim.simulate.assess import element_table
 from cosim.simulate.tally import Tally
@@ -47,6 +48,8 @@ def conclude(bench: Bench, log: RoundLog, stop_reason: str, bare_is_best: bool) 
     if tally.passes and not tally.design.units and "verdict" not in headline:
         findings.append("Nothing is built: no design that improves on the bare feeder holds")
         headline["reason"] = f"{findings[0]}."
+    if specks := sum(0 < unit.kw < 1 for unit in tally.design.units):
+        findings.append(f"{specks:,} unit(s) are under 1 kW; set min_kw to rule them out")
     if log.timed_out:
         findings.append("The optimiser ran into its time limit, so a better design may exist")
     if stop_reason == "max_rounds" and tally.passes:
@@ -61,6 +64,11 @@ def _no_design(closest: Tally, baseline: Tally, stop_reason: str, rounds: int) -
     opening = "No design within the candidates' bounds meets the limits"
     if stop_reason != "infeasible":
         opening, remedy = f"No design held in {rounds} round(s)", "Raise optimize.max_rounds"
+    elif (closest.envelope.worst[0] > closest.allowed + TOLERANCE).any():
+        remedy = (
+            "Some limits break while the candidates have no output, which no size can cure: "
+            'widen the limits, or set preexisting = "no_worse"'
+        )
     elif baseline.passes:
         remedy = f"{_LOWER_THE_BOUNDS}, or widen the limits"
     else:
@@ -90,7 +98,10 @@ def _limited_by(log: RoundLog, kept: Round | None) -> list[str]:
             bounds.append(f"max_sites = {group.max_sites}")
         if group.max_total_kw and built_kw.sum() >= group.max_total_kw * (1 - 1e-4):
             bounds.append(f"max_total_kw = {group.max_total_kw:g}")
-            capped += 1
+        most_kw = problem.sites[group.sites[0]].max_kw * min(
+            group.max_sites or np.inf, len(built_kw)
+        )
+        capped += built_kw.sum() >= min(most_kw, group.max_total_kw or np.inf) * (1 - 1e-4)
     if capped == len(problem.groups):
         return bounds
     found = _by_limit(binding)

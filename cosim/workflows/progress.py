@@ -17,6 +17,7 @@ class Reporter:
             find_spec("ipywidgets") if self._console.is_jupyter else self._console.is_terminal
         )
         self._draws = shown and bool(can_draw)
+        self.redraw: Callable[[], None] = lambda: None
 
     def say(self, line: str) -> None:
         self._console.print(Text(line))
@@ -24,12 +25,13 @@ class Reporter:
     @contextmanager
     def bar(self, label: str, steps: int | None = None) -> Iterator[Callable[[int], None]]:
         """Yields a function that takes the steps done so far. The bar goes when the block ends."""
-        counted = [MofNCompleteColumn(), TimeElapsedColumn()] if steps else []
+        counted = [MofNCompleteColumn()] if steps else []
         # Drawn only on updates: Pyomo borrows the terminal's file descriptors while it solves.
         with Progress(
             TextColumn(label, markup=False),
             BarColumn(),
             *counted,
+            TimeElapsedColumn(),
             console=self._console,
             auto_refresh=False,
             transient=True,
@@ -38,4 +40,6 @@ class Reporter:
             disable=not self._draws,
         ) as progress:
             task = progress.add_task(label, total=steps)
+            self.redraw = progress.refresh
             yield lambda done: progress.update(task, completed=done, refresh=True)
+        self.redraw = lambda: None

@@ -47,7 +47,7 @@ def run(
             return conclude(bench, log, "unsolved", bare_is_best=False)
         baseline = _evidence(np.zeros(len(problem.sites)), bench.baseline)
         optimiser = Optimiser(
-            problem, feeder, profiles, case.checks, bench.allowed, baseline, bench.simulator.probe
+            problem, feeder, profiles, case.checks, bench.allowed, baseline, bench.probe
         )
         while True:
             label = f"Round {log.count + 1}"
@@ -57,8 +57,9 @@ def run(
                 return conclude(bench, log, optimiser.stop_reason, optimiser.best is baseline)
             simulation = bench.simulate(problem.design(proposal.sizes_kw), f"{label}: simulating")
             evidence = _evidence(proposal.sizes_kw, simulation)
-            optimiser.learn(evidence)
-            headroom = optimiser.headroom() if evidence.solved.all() else None
+            with reporter.bar(f"{label}: feeding back"):
+                optimiser.learn(evidence)
+                headroom = optimiser.headroom() if evidence.solved.all() else None
             reporter.say(
                 log.add(proposal, simulation, headroom, is_best=optimiser.best is evidence)
             )

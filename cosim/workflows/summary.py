@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from cosim.model.errors import Note
+from cosim.model.limits import TOLERANCE
 from cosim.simulate.assess import figures, verdict
 from cosim.simulate.tally import Tally
 from cosim.workflows.case import Case
 
 _LOPSIDED_BY = 0.05
+_HIGHEST_USUAL_LOADING = 2.5
 
 
 def summarise(
@@ -63,14 +65,27 @@ def summarise(
 
 
 def _beyond_the_verdict(case: Case, tally: Tally, baseline: Tally) -> list[Note]:
-    """Trouble that the design causes, and that the verdict's measures do not see."""
+    """Trouble that a pass does not rule out."""
     limits, branches = case.study.limits, case.circuit.feeder.branches
     whole = tally.envelope.overall[2 * case.checks.meters :][branches.is_transformer]
     bearable = np.maximum(np.maximum(baseline.phase_loading, whole), limits.transformer_loading)
     names = np.array(branches.names, dtype=str)[branches.is_transformer]
     lopsided = np.flatnonzero(tally.phase_loading > bearable + _LOPSIDED_BY)
     highest_pu = max(limits.voltage_max, tally.envelope.overall[: case.checks.meters].max())
+    step_h, checks = tally.profiles.horizon.step_h, case.checks
+    before, now = baseline.critical_steps, tally.critical_steps
+    excused = (before > 0) & (tally.envelope.overall <= tally.allowed + TOLERANCE)
+    longer = np.flatnonzero(excused & (now > before))
     findings = {
+        "Pre-existing violations are no deeper than allowed, but last longer": [
+            f"{checks.element[i]} {before[i] * step_h:g} to {now[i] * step_h:g} h"
+            for i in longer[np.argsort(before[longer] - now[longer], kind="stable")]
+        ],
+        "Loading limits are shares of the rating, so these allow far more than it": [
+            f"{key} = {share:g} is {share:,.0%}"
+            for key in ("transformer_loading", "line_loading")
+            if (share := getattr(limits, key)) > _HIGHEST_USUAL_LOADING
+        ],
         "One phase or half-winding of a transformer carries more than its share of the limit; "
         "set transformer_per_phase = true under [limits] to judge that": [
             f"{names[i]} at {tally.phase_loading[i]:.0%}"
@@ -100,10 +115,11 @@ def _why(tally: Tally, elements: pd.DataFrame) -> str:
     failing, old = elements[elements["fails"]], int(elements["preexisting"].sum())
     if len(failing):
         worst, hours = failing.iloc[0], tally.any_failing.sum() * tally.profiles.horizon.step_h
+        shown = "{:.4f} pu" if worst["limit"].startswith("voltage") else "{:.2%}"
         return (
             f"{len(failing):,} limit(s) broken, for {hours:,g} h in all. The worst is "
-            f"{worst['limit']} at {worst['element']}: {worst['worst_value']:.5g} against "
-            f"{worst['allowed_value']:.5g}, at {worst['time']:%Y-%m-%d %H:%M}."
+            f"{worst['limit']} at {worst['element']}: {shown.format(worst['worst_value'])} against "
+            f"{shown.format(worst['allowed_value'])}, at {worst['time']:%Y-%m-%d %H:%M}."
         )
     if old and not tally.design.units:
         return (
@@ -111,5 +127,5 @@ def _why(tally: Tally, elements: pd.DataFrame) -> str:
             'set preexisting = "strict" under [limits] to fail them.'
         )
     if old:
-        return f"No new limit is broken. {old:,} pre-existing violation(s) remain, no worse."
+        return f"No new limit is broken. {old:,} pre-existing violation(s) remain, no deeper."
     return "Every limit holds at every step."

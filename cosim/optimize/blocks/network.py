@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from cosim.model.arrays import Floats
+from cosim.model.arrays import Bools, Floats, Ints
 from cosim.optimize.blocks.expressions import dot
 from cosim.optimize.picture import Picture
 
 _BROKEN = 2e-4  # in `Checks.scale`: 2e-6 pu, or 0.002 % of a rating
 _NEGLIGIBLE = 1e-5
-_FEWEST_ROWS_AT_ONCE = 40
+_LONG_ROWS_AT_ONCE = 60
+_MANY_SITES = 150
+_FAINT = 0.01  # of a row's strongest site
+_MOST_LEFT_OUT = 0.5
 
 
 class NetworkLimits:
@@ -23,6 +26,8 @@ class NetworkLimits:
         self._sizes = list(model.size_kw.values())
         self._lower_kw, self._upper_kw = np.array([size.bounds for size in self._sizes]).T
         self._excess_of: dict[int, Any] = {}
+        self._left_out: dict[int, tuple[Floats, float]] = {}
+        self._is_transformer = np.array(picture.checks.limit_name) == "transformer_loading"
         self._may_exceed = False
         self.beyond_reach = False  # some limit is broken whatever the sizes
         model.excess = pyo.VarList(bounds=(0, 0))
@@ -32,32 +37,42 @@ class NetworkLimits:
         """Add the rows that these sizes bring within `within` of their ceiling; count them."""
         picture = self._picture
         over = (picture.values(sizes_kw) - self._ceilings) / picture.checks.scale
+        for check, (slopes, constant) in self._left_out.items():
+            over[:, check] -= max(slopes @ sizes_kw - constant, 0.0)
         if self._may_exceed:
             for check, excess in self._excess_of.items():
                 over[:, check] -= excess.value or 0.0
         steps, worst = over.argmax(axis=0), over.max(axis=0)
         checks = np.flatnonzero(worst > -within)
-        at_once = max(_FEWEST_ROWS_AT_ONCE, len(sizes_kw) // 2)
-        if len(checks) > at_once:
-            # The worst rows are often neighbours that say the same, so spread half of the picks.
-            ranked = checks[np.argsort(-worst[checks], kind="stable")]
-            spread = np.linspace(at_once // 2, len(ranked) - 1, at_once // 2).astype(int)
-            checks = ranked[np.r_[: at_once // 2, spread]]
+        checks = checks[np.argsort(-worst[checks], kind="stable")]
+        # A transformer's row is its own and short; voltage and line rows are long and much alike.
+        is_local = self._is_transformer[checks]
+        checks = np.r_[_spread(checks[~is_local], _LONG_ROWS_AT_ONCE), checks[is_local]]
         rows = picture.rows(sizes_kw, self._ceilings, steps[checks], checks)
-        # A site that cannot move a row is left out of it, as a constant.
-        reach_kw = self._upper_kw - self._lower_kw
         held_kw = np.clip(sizes_kw, self._lower_kw, self._upper_kw)
         for slopes, bound, check in zip(rows.slopes, rows.bounds, checks.tolist(), strict=True):
-            small = np.abs(slopes) * reach_kw < _NEGLIGIBLE / np.sqrt(len(slopes))
-            bound -= slopes[small] @ held_kw[small]
-            if small.all():
+            weak = self._weak(slopes)
+            constant = float(slopes[weak] @ held_kw[weak])
+            if weak.all():
                 self._ceilings[steps[check], check] = np.inf
-                self.beyond_reach |= bool(bound < -_BROKEN)
+                self.beyond_reach |= bool(bound - constant < -_BROKEN)
                 continue
-            self._model.within_limit.add(
-                dot(np.where(small, 0.0, slopes), self._sizes) - self._excess(check) <= float(bound)
-            )
+            self._left_out[check] = (slopes * weak, constant)
+            row = dot(slopes * ~weak, self._sizes) - self._excess(check)
+            self._model.within_limit.add(row <= float(bound - constant))
         return len(checks)
+
+    def _weak(self, slopes: Floats) -> Bools:
+        """Sites that barely move a row, and stand in it as constants.
+
+        On a large problem that covers all the far ones, whose sum the next linearisation corrects.
+        """
+        sway = np.abs(slopes) * (self._upper_kw - self._lower_kw)
+        weak = sway < _NEGLIGIBLE / np.sqrt(len(sway))
+        faint = sway < _FAINT * sway.max()
+        if len(sway) > _MANY_SITES and sway[faint].sum() < _MOST_LEFT_OUT:
+            return weak | faint
+        return weak
 
     def add_broken(self, sizes_kw: Floats) -> int:
         return self.add_near(sizes_kw, -_BROKEN)
@@ -75,3 +90,12 @@ class NetworkLimits:
             self._excess_of[check] = self._model.excess.add()
             self._excess_of[check].setub(None if self._may_exceed else 0)
         return self._excess_of[check]
+
+
+def _spread(ranked: Ints, most: int) -> Ints:
+    """The worst rows are often neighbours that say the same, so half the picks are spread out."""
+    if len(ranked) <= most:
+        return ranked
+    return ranked[
+        np.r_[: most // 2, np.linspace(most // 2, len(ranked) - 1, most // 2).astype(int)]
+    ]
