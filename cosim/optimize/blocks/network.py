@@ -38,7 +38,7 @@ class NetworkLimits:
         picture = self._picture
         over = (picture.values(sizes_kw) - self._ceilings) / picture.checks.scale
         for check, (slopes, constant) in self._left_out.items():
-            over[:, check] -= max(slopes @ sizes_kw - constant, 0.0)
+            over[:, check] -= max(float(slopes @ sizes_kw) - constant, 0.0)
         if self._may_exceed:
             for check, excess in self._excess_of.items():
                 over[:, check] -= excess.value or 0.0
