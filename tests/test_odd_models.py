@@ -141,19 +141,16 @@ def test_what_cannot_be_judged_is_refused(feeder, more, problem):
 
 @pytest.mark.parametrize("control", ["InvControl.c mode=voltvar vvc_curve1=vv", "ExpControl.c"])
 def test_an_existing_control_without_a_list_keeps_its_units(validate, feeder, control):
-    more = f"""
-New XYCurve.vv npts=2 xarray=[0.9 1.1] yarray=[1 -1]
-New {control}
-New PVSystem.old bus1=b kv=12.47 kva=2000 pmpp=1000"""
-    master = feeder(two_bus(pu=1.04, more=more))
-    dss = plain(master)
+    curve = "New XYCurve.vv npts=2 xarray=[0.9 1.1] yarray=[1 -1]"
+    unit = "New PVSystem.old bus1=b kv=12.47 kva=2000 pmpp=1000"
+    # The reference has the unit first: the other way round, plain OpenDSS reads stray memory.
+    dss = plain(feeder(two_bus(pu=1.04, more=f"{curve}\n{unit}\nNew {control}"), "usual.dss"))
     dss("Set mode=yearly number=1 maxcontroliter=500\nSolve")
     kvar = -dss.Circuit.TotalPower()[1]
+    assert abs(kvar) > 100
+    master = feeder(two_bus(pu=1.04, more=f"{curve}\nNew {control}\n{unit}"))
     results = validate(study(master, time=hours(1)))
-    assert (
-        results.timeseries["source_kvar"].values.sum() == pytest.approx(kvar, rel=0.02)
-        and abs(kvar) > 100
-    )
+    assert results.timeseries["source_kvar"].values.sum() == pytest.approx(kvar, rel=0.02)
 
 
 def test_an_existing_control_that_watches_the_wrong_voltage_is_noted(feeder):
