@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Mapping
-from difflib import get_close_matches
 from pathlib import Path
 from typing import TypeAlias, cast
 
@@ -16,7 +15,7 @@ from cosim.inputs.tables import Table, read_table, table_from_frame
 from cosim.model.connection import connect
 from cosim.model.design import KINDS, Design, Kind, Unit
 from cosim.model.errors import InputError, suggest
-from cosim.model.feeder import Feeder
+from cosim.model.feeder import Feeder, Upgrade
 from cosim.model.profiles import Profiles
 
 COLUMNS = (
@@ -31,8 +30,10 @@ COLUMNS = (
     "priority",
     "power_factor",
 )
+PLANNING_COLUMNS = ("customer", "initial_kwh")
+UPGRADE = "transformer"  # the kind of a row that replaces one
 _REQUIRED = COLUMNS[:4]
-_NUMERIC = ("kw", "kva", "kwh", "power_factor")
+_NUMERIC = ("kw", "kva", "kwh", "power_factor", "initial_kwh")
 
 DesignSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
@@ -56,31 +57,48 @@ def design_table(source: DesignSource) -> Table:
             lambda names: len(set(names) & set(COLUMNS)) >= 2,
             f"the columns {','.join(COLUMNS[:7])}",
         )
-    for column in set(table.columns) - set(COLUMNS):
-        # A misspelt column would silently leave its default in force.
-        absent = [known for known in COLUMNS if known not in table.columns]
-        if meant := get_close_matches(column.replace("pf", "power_factor"), absent, n=1):
-            raise InputError(
-                table.name, f'column "{column}" is not known. Did you mean "{meant[0]}"?'
-            )
+    table.refuse_misspelt([*COLUMNS, *PLANNING_COLUMNS])
     if missing := [column for column in _REQUIRED if column not in table.columns]:
         raise InputError(table.name, f'the column "{missing[0]}" is missing. Add it.')
     return table
 
 
 def read_design(table: Table, study: Study, feeder: Feeder, profiles: Profiles) -> Design:
-    numbers = {c: table.numbers(c, blank_ok=c != "kw") for c in _NUMERIC if c in table.columns}
+    numbers = {c: table.numbers(c, blank_ok=True) for c in _NUMERIC if c in table.columns}
     units: dict[str, Unit] = {}
+    upgrades: dict[str, Upgrade] = {}
     for row in range(len(table.rows)):
         text = {column: unguard(cells[row]) for column, cells in table.columns.items()}
         given = {c: float(v[row]) for c, v in numbers.items() if not math.isnan(v[row])}
+        if text["kind"].lower() == UPGRADE:
+            upgrade = _upgrade(text["name"], given.get("kva", 0.0), table.place(row), feeder)
+            if upgrades.setdefault(upgrade.transformer, upgrade) is not upgrade:
+                raise InputError(table.place(row), f'"{text["name"]}" is replaced twice. Keep one.')
+            continue
         unit = _unit(text, given, table.place(row), study, feeder)
         if unit.name.lower() in units:
             raise InputError(table.place(row), f'the name "{unit.name}" is used twice. Rename one.')
         if unit.control.mode != "optimal_pq":
             require_profile(unit.kind, profiles, table.place(row))
         units[unit.name.lower()] = unit
-    return Design(tuple(unit for unit in units.values() if unit.kw > 0 or unit.kva > 0))
+    built = tuple(unit for unit in units.values() if unit.kw > 0 or unit.kva > 0)
+    return Design(built, tuple(upgrades.values()))
+
+
+def find_transformer(feeder: Feeder, name: str, place: str) -> str:
+    """The full name of a transformer, given with or without its class."""
+    known = {full.lower(): full for full in feeder.winding_kvas}
+    short = {full.lower().partition(".")[2]: full for full in feeder.winding_kvas}
+    if (found := (short | known).get(name.strip().lower())) is None:
+        remedy = suggest(name, short) if short else "It has none."
+        raise InputError(place, f'transformer "{name}" is not in the feeder. {remedy}')
+    return found
+
+
+def _upgrade(name: str, kva: float, place: str, feeder: Feeder) -> Upgrade:
+    if kva <= 0:
+        raise InputError(place, "a new transformer needs a rating. Fill in kva.")
+    return Upgrade(find_transformer(feeder, name, place), kva)
 
 
 def require_profile(kind: str, profiles: Profiles, place: str) -> None:
@@ -92,12 +110,13 @@ def require_profile(kind: str, profiles: Profiles, place: str) -> None:
 def _unit(
     text: Mapping[str, str], given: Mapping[str, float], place: str, study: Study, feeder: Feeder
 ) -> Unit:
-    for column in ("name", "kind", "bus"):
+    for column in ("name", "kind", "bus", "kw"):
         if not text[column]:
             raise InputError(place, f"{column} is empty. Fill it in.")
     kind = text["kind"].lower()
     if kind not in KINDS:
-        raise InputError(place, f'kind "{text["kind"]}" is not known. {suggest(kind, KINDS)}')
+        remedy = suggest(kind, [*KINDS, UPGRADE])
+        raise InputError(place, f'kind "{text["kind"]}" is not known. {remedy}')
     kw, kva, kwh = given["kw"], given.get("kva", given["kw"]), given.get("kwh", 0.0)
     if min(kw, kva, kwh) < 0 or (kw > 0 and kva == 0):
         raise InputError(
@@ -114,4 +133,10 @@ def _unit(
         given.get("power_factor"),
     )
     connection = connect(feeder, text["bus"], place)
-    return Unit(text["name"], cast(Kind, kind), text["bus"], connection, kw, kva, kwh, control)
+    if not 0 <= given.get("initial_kwh", 0.0) <= kwh:
+        raise InputError(place, "initial_kwh is what storage holds at first. Keep it within kwh.")
+    return Unit(
+        *(text["name"], cast(Kind, kind), text["bus"], connection, kw, kva, kwh, control),
+        customer=text.get("customer", ""),
+        initial_kwh=given.get("initial_kwh"),
+    )

@@ -1,6 +1,6 @@
 """Read a study's profiles, and settle its horizon."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from importlib.util import find_spec
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.inputs.load_columns import LoadColumn, read_wide_tables
 from cosim.inputs.series import (
     TIME_COLUMNS,
     Series,
@@ -37,6 +38,7 @@ class ReadProfiles:
     profiles: Profiles
     notes: tuple[Note, ...]
     hashes: dict[str, str]
+    load_columns: Mapping[str, LoadColumn]
 
 
 def read_profiles(study: Study) -> ReadProfiles:
@@ -44,14 +46,17 @@ def read_profiles(study: Study) -> ReadProfiles:
     given = {key: getattr(study.profiles, key) for key in _PLAUSIBLE}
     given = {key: value for key, value in given.items() if value is not None}
     series = {k: _series(study, k, v) for k, v in given.items() if not isinstance(v, int | float)}
-    horizon = _horizon(study, list(series.values()))
-    files = {value: source.path(value) for value in given.values() if isinstance(value, Path)}
+    wide = read_wide_tables(study)
+    timed = [*series.values(), *(found for _, found in wide.values())]
+    horizon = _horizon(study, timed)
+    named = (*given.values(), study.profiles.loads, study.profiles.loads_kw)
+    files = {value: source.path(value) for value in named if isinstance(value, Path)}
     notes = []
     if study.profiles.weather is not None:
         files[study.profiles.weather] = weather_path(study)
         series["pv"], note = _pv_from_weather(study, horizon)
         notes.append(note)
-    if finer := [s.name for s in series.values() if s.step_s and s.step_s < horizon.step_s]:
+    if finer := {s.name: 0 for s in timed if s.step_s and s.step_s < horizon.step_s}:
         message = "Profiles finer than the step are averaged, which lowers their peaks"
         notes.append(Note("assumption", message, tuple(finer)))
 
@@ -62,7 +67,12 @@ def read_profiles(study: Study) -> ReadProfiles:
         values[key] = _plausible(key, found, place, horizon)
     load = values.pop("load", None)
     hashes = {name.as_posix(): sha256(path.read_bytes()) for name, path in files.items()}
-    return ReadProfiles(Profiles(horizon, load, values), tuple(notes), hashes)
+    columns = {}
+    for name, (in_kw, found) in wide.items():
+        own, place = found.on(horizon), f'{found.name}, column "{name}"'
+        own = own if in_kw else _plausible("loads", own, place, horizon)
+        columns[name] = LoadColumn(found.name, own, in_kw)
+    return ReadProfiles(Profiles(horizon, load, values), tuple(notes), hashes, columns)
 
 
 def weather_path(study: Study) -> Path:
@@ -134,12 +144,13 @@ def _horizon(study: Study, series: Sequence[Series]) -> Horizon:
 
 
 def _plausible(key: str, values: Floats, place: str, horizon: Horizon) -> Floats:
-    low, high = _PLAUSIBLE[key]
+    is_load = key.startswith("load")
+    low, high = _PLAUSIBLE["load" if is_load else key]
     if (bad := np.flatnonzero(~((low <= values) & (values <= high)))).size:
-        meaning = "multiplies nominal power" if key == "load" else "is in kW per kW of rating"
+        meaning = "multiplies nominal power" if is_load else "is in kW per kW of rating"
         raise InputError(
             f"{place}, at {horizon.time_of(bad[0]):%Y-%m-%d %H:%M}",
             f"{values[bad[0]]:g} is outside {low:g} to {high:g}. A {key} profile {meaning}: "
-            "divide it by the rating.",
+            f"divide it by the rating{', or give it as loads_kw' * (key == 'loads')}.",
         )
-    return values if key == "load" else np.maximum(values, 0.0)
+    return values if is_load else np.maximum(values, 0.0)

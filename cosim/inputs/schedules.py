@@ -18,14 +18,21 @@ _ROUNDING = 1e-4  # of a rating, for schedules saved with few digits
 _LOWEST_EFFICIENCY = 0.7  # round trip; no battery loses more
 
 
-def schedules_beside(design: Path) -> Path:
-    return design.with_name(f"{design.stem}_schedules.csv")
+def schedules_beside(design: Path, islanded: bool = False) -> Path:
+    return design.with_name(f"{design.stem}{'_island' * islanded}_schedules.csv")
 
 
 def with_schedules(
-    design: Design, source: Path | pd.DataFrame | None, profiles: Profiles, date_order: str | None
+    design: Design,
+    source: Path | pd.DataFrame | None,
+    profiles: Profiles,
+    date_order: str | None,
+    check_energy: bool = True,
 ) -> Design:
-    """Attach columns named "UNIT.kw" and "UNIT.kvar", and check that each unit can follow."""
+    """Attach columns named "UNIT.kw" and "UNIT.kvar", and check that each unit can follow.
+
+    `check_energy` is for studies in which no verdict covers the state of charge.
+    """
     place, columns = "schedules", {}
     if isinstance(source, Path):
         table = read_timed_table(source, place, "the columns time,NAME.kw,NAME.kvar")
@@ -43,11 +50,11 @@ def with_schedules(
         for unit, kw, kvar in zip(design.units, known[::2], known[1::2], strict=True)
     )
     for unit in units:
-        _check(unit, profiles, place)
-    return Design(units)
+        _check(unit, profiles, place, check_energy)
+    return replace(design, units=units)
 
 
-def _check(unit: Unit, profiles: Profiles, place: str) -> None:
+def _check(unit: Unit, profiles: Profiles, place: str, check_energy: bool) -> None:
     def refuse_where(excess: Floats, problem: str) -> None:
         if (steps := np.flatnonzero(excess > _ROUNDING * max(unit.kw, unit.kva))).size:
             when = profiles.horizon.time_of(steps[0])
@@ -74,7 +81,7 @@ def _check(unit: Unit, profiles: Profiles, place: str) -> None:
         refuse_where(kw - ceiling, "is scheduled above its rating or its profile. Lower the kW.")
         floor = -unit.kw if unit.kind == "storage" else 0.0
         refuse_where(floor - kw, f"cannot go below {floor:g} kW. Injection is positive.")
-        if unit.kind == "storage":
+        if unit.kind == "storage" and check_energy:
             # At any efficiency, a store gives out no more than it holds plus what it takes in.
             given_kwh = np.cumsum(np.r_[0.0, kw]) * profiles.horizon.step_h
             drawn_kwh = (given_kwh - np.minimum.accumulate(given_kwh))[1:]

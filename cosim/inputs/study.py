@@ -1,92 +1,22 @@
 """The study: every key with its type, default and meaning, declared once."""
 
-import re
-from datetime import date, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-import pandas as pd
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    PlainValidator,
-    PrivateAttr,
-    ValidationError,
-    field_validator,
-    model_validator,
-)
+from pydantic import Field, PrivateAttr, ValidationError, field_validator, model_validator
 
+from cosim.inputs.study_community import (
+    CostsSection,
+    CustomersSection,
+    GoalsSection,
+    StorageSection,
+    TariffSection,
+)
+from cosim.inputs.study_fields import Moment, Number, Points, PowerFactor, Profile, Section, Step
+from cosim.inputs.study_optimize import OptimizeSection
 from cosim.inputs.study_source import StudySource
 from cosim.model.curves import PRESETS
-from cosim.model.design import Kind
-from cosim.model.inverter import LowOutputVars, Mode, Priority
-
-_SECONDS = {"s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "hr": 3600}
-
-
-def _duration(value: Any) -> timedelta:
-    if isinstance(value, str):
-        found = re.fullmatch(r"\s*(\d{1,6}(?:\.\d+)?)\s*([a-z]+)\s*", value.lower())
-        if found and found[2] in _SECONDS:
-            value = timedelta(seconds=round(float(found[1]) * _SECONDS[found[2]]))
-    if not isinstance(value, timedelta) or not 60 <= value.total_seconds() <= 3600:
-        raise ValueError('write a step from a minute to an hour, such as "15min" or "1h"')
-    return value
-
-
-def _moment(value: Any) -> datetime:
-    try:
-        value = datetime.fromisoformat(value.isoformat() if isinstance(value, date) else value)
-    except (TypeError, ValueError):
-        raise ValueError("write a date and time such as 2021-06-01T00:00:00") from None
-    if value.tzinfo is not None:
-        raise ValueError("write local standard time, without a UTC offset")
-    return value
-
-
-def _profile(value: Any) -> Any:
-    if isinstance(value, str | Path):
-        return Path(value)
-    is_number = isinstance(value, int | float) and not isinstance(value, bool)
-    if is_number or isinstance(value, pd.Series | pd.DataFrame):
-        return value
-    raise ValueError("give a CSV file, one number for all steps, or a pandas Series")
-
-
-def _buses(value: Any) -> str | tuple[str, ...]:
-    if isinstance(value, str) and value in ("loads", "all"):
-        return value
-    if not isinstance(value, list | tuple) or not value:
-        raise ValueError('write "loads", "all" or a list such as ["675", "611.3"]')
-    if any(isinstance(bus, float) for bus in value):
-        raise ValueError('put bus names in quotes: as a number, 611.10 would become "611.1"')
-    return tuple(map(str, value))
-
-
-def _power_factor(value: Any) -> Any:
-    if isinstance(value, int | float) and not 0 < abs(value) <= 1:
-        raise ValueError("write a power factor from -1 to 1, not 0; a negative one absorbs vars")
-    return value
-
-
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("write a number")
-    return value
-
-
-Moment = Annotated[datetime, PlainValidator(_moment)]
-Profile = Annotated[Any, PlainValidator(_profile)]
-Number = Annotated[float, BeforeValidator(_not_boolean)]
-Count = Annotated[int, BeforeValidator(_not_boolean)]
-PowerFactor = Annotated[float, BeforeValidator(_power_factor)]
-Points = tuple[tuple[float, float], ...]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+from cosim.model.inverter import LowOutputVars, Priority
 
 
 class FeederSection(Section):
@@ -108,7 +38,7 @@ class TimeSection(Section):
     end: Moment | None = Field(
         default=None, description="Exclusive. Default: the profiles' end, else a year on."
     )
-    step: Annotated[timedelta, PlainValidator(_duration)] | None = Field(
+    step: Step | None = Field(
         default=None,
         description='From `"1min"` to `"1h"`. Default: the profiles\' finest, else an hour.',
     )
@@ -119,6 +49,11 @@ class ProfilesSection(Section):
         default=None,
         description="Multiplies each load's nominal power. Default: the feeder's own shapes.",
     )
+    loads: Profile | None = Field(
+        default=None,
+        description="A wide table of multipliers, with a column for each load, customer or class.",
+    )
+    loads_kw: Profile | None = Field(default=None, description="The same, in kW.")
     pv: Profile | None = Field(
         default=None, description="AC kW per kW of DC rating, before the inverter's kVA limit."
     )
@@ -229,66 +164,6 @@ class InvertersSection(Section):
     )
 
 
-class Candidates(Section):
-    kind: Kind = Field(
-        default="pv", description="What to build. Not `storage`, which needs a schedule."
-    )
-    buses: Annotated[str | tuple[str, ...], PlainValidator(_buses)] = Field(
-        description='A list of buses, `"loads"` (each bus with a load) or `"all"` (but the source).'
-    )
-    max_kw: Number = Field(gt=0, le=1e9, description="Largest size at each site.")
-    min_kw: Number = Field(default=0, ge=0, description="Smallest size at a site that is built.")
-    max_sites: Count | None = Field(default=None, ge=1, description="Most sites to build.")
-    min_sites: Count = Field(default=0, ge=0, description="Fewest sites to build; needs `min_kw`.")
-    max_total_kw: Number | None = Field(
-        default=None, gt=0, description="Most over these sites together."
-    )
-    min_total_kw: Number = Field(default=0, ge=0, description="Least over these sites together.")
-    kva_per_kw: Number = Field(default=1.0, gt=0, le=10, description="Inverter kVA for each kW.")
-    control: Mode = Field(default="unity", description="Not `optimal_pq`, which needs a schedule.")
-    curve: str | None = Field(default=None, description="Default: `inverters.curve`.")
-    priority: Priority | None = Field(default=None, description="Default: `inverters.priority`.")
-    power_factor: PowerFactor | None = Field(
-        default=None, description="Default: `inverters.power_factor`."
-    )
-
-    @model_validator(mode="after")
-    def _bounds_agree(self) -> Self:
-        for low, high in (
-            ("min_kw", "max_kw"),
-            ("min_sites", "max_sites"),
-            ("min_total_kw", "max_total_kw"),
-        ):
-            if getattr(self, high) is not None and getattr(self, low) > getattr(self, high):
-                raise ValueError(f"{low} must not be above {high}")
-        if self.min_sites and not self.min_kw:
-            raise ValueError("min_sites needs a min_kw above 0, or a site of no size would count")
-        return self
-
-
-class OptimizeSection(Section):
-    objective: Literal["max_capacity", "min_losses"] = Field(
-        default="max_capacity", description="Most installed kW, or least kWh lost over the horizon."
-    )
-    candidates: tuple[Candidates, ...] = Field(
-        min_length=1, description="What may be built, and where."
-    )
-    mip_gap: Number = Field(
-        default=1e-4, ge=0, lt=1, description="Relative gap at which a solve stops."
-    )
-    time_limit_s: Number = Field(
-        default=120, gt=0, description="For the optimiser's search in each round, simulation aside."
-    )
-    max_rounds: Count = Field(default=12, ge=1, description="Most designs to simulate.")
-
-    @field_validator("objective", mode="before")
-    @classmethod
-    def _costs_are_not_modelled(cls, objective: Any) -> Any:
-        if objective == "min_cost":
-            raise ValueError('costs are not modelled; choose "max_capacity" or "min_losses"')
-        return objective
-
-
 class Study(Section):
     """A study, with the sections of the study file as keyword arguments.
 
@@ -302,6 +177,11 @@ class Study(Section):
     limits: LimitsSection = LimitsSection()
     inverters: InvertersSection = InvertersSection()
     curves: dict[str, CurveSection] = Field(default_factory=dict)
+    customers: CustomersSection = CustomersSection()
+    tariffs: dict[str, TariffSection] = Field(default_factory=dict)
+    costs: CostsSection = CostsSection()
+    storage: StorageSection = StorageSection()
+    goals: GoalsSection = GoalsSection()
     optimize: OptimizeSection | None = None
 
     _source: StudySource = PrivateAttr()

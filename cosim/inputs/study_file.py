@@ -3,7 +3,9 @@
 import os
 import re
 import tomllib
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from cosim.inputs.study import Study
 from cosim.inputs.study_source import StudySource
@@ -18,7 +20,12 @@ def load_study(path: str | os.PathLike[str]) -> Study:
     file = Path(path)
     if file.is_dir():
         file /= STUDY_FILE
-    text = read_text(file, "study")
+    source, sections = _read(file, "study", ())
+    return Study(source, **sections)
+
+
+def _read(file: Path, place: str, varied_by: tuple[str, ...]) -> tuple[StudySource, dict[str, Any]]:
+    text = read_text(file, place)
     try:
         sections = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -29,4 +36,21 @@ def load_study(path: str | os.PathLike[str]) -> Study:
         raise InputError(
             f"{file.name}, {where.rstrip(')')}", f"this is not valid TOML ({reason}). {remedy}"
         ) from None
-    return Study(StudySource(file.name, file.absolute().parent, text), **sections)
+    source = StudySource(file.name, file.absolute().parent, text)
+    if (name := sections.pop("base", None)) is None:
+        return source, sections
+    varied_by, place = (*varied_by, file.name), source.place("base")
+    if not isinstance(name, str) or re.search(r"[/\\]", name) or name in varied_by:
+        raise InputError(place, 'name another study file in the same folder, such as "study.toml".')
+    base, shared = _read(file.with_name(name or STUDY_FILE), place, varied_by)
+    return replace(source, base=base), _merged(shared, sections)
+
+
+def _merged(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """Tables merge key by key; anything else, a list of tables too, is replaced."""
+    return base | {
+        key: _merged(base[key], value)
+        if isinstance(value, dict) and isinstance(base.get(key), dict)
+        else value
+        for key, value in own.items()
+    }

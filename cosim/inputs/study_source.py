@@ -18,6 +18,7 @@ class StudySource:
     name: str
     folder: Path
     text: str = ""
+    base: "StudySource | None" = None  # the study that this one varies
 
     def path(self, path: Path) -> Path:
         return self.folder / Path(str(path).replace("\\", "/")).expanduser()
@@ -25,8 +26,12 @@ class StudySource:
     def place(self, *keys: Key) -> str:
         """Such as "study.toml, line 9, optimize.candidates[1].buses"; tables count from 1."""
         dotted = "".join(f"[{k + 1}]" if isinstance(k, int) else f".{k}" for k in keys).lstrip(".")
-        line = self._line_of(keys)
-        return ", ".join(filter(None, [self.name, f"line {line}" if line else "", dotted]))
+        source = max(self.lineage(), key=lambda source: source._line_of(keys)[0])
+        line = source._line_of(keys)[1]
+        return ", ".join(filter(None, [source.name, f"line {line}" if line else "", dotted]))
+
+    def lineage(self) -> list["StudySource"]:
+        return [self, *(self.base.lineage() if self.base else [])]
 
     def explain(self, error: ValidationError, schema: type[BaseModel]) -> InputError:
         # A misspelt key also shows as a missing one, and the misspelling is the better clue.
@@ -49,8 +54,8 @@ class StudySource:
             problem = f"{first['msg'].replace('Input', 'this', 1)}; it is {given!r}."
         return InputError(self.place(*keys), problem)
 
-    def _line_of(self, keys: Sequence[Key]) -> int:
-        """The line that comes closest to the key, or 0."""
+    def _line_of(self, keys: Sequence[Key]) -> tuple[int, int]:
+        """How many of the keys the closest line matches, and its number; or zeros."""
         table: tuple[Key, ...] = ()
         seen: dict[str, int] = {}
         best = (0, 0)
@@ -67,7 +72,7 @@ class StudySource:
                 continue
             if tuple(keys[: len(here)]) == here and len(here) > best[0]:
                 best = (len(here), number)
-        return best[1]
+        return best
 
 
 def section_of(annotation: Any) -> type[BaseModel] | None:

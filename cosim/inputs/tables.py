@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
 
@@ -30,6 +31,15 @@ class Table:
 
     def place(self, row: int) -> str:
         return f"{self.name}, row {self.rows[row]}"
+
+    def refuse_misspelt(self, known: Sequence[str]) -> None:
+        """A misspelt column would silently leave its default in force."""
+        absent = [name for name in known if name not in self.columns]
+        for column in sorted(set(self.columns) - set(known)):
+            if meant := get_close_matches(column.replace("pf", "power_factor"), absent, n=1):
+                raise InputError(
+                    self.name, f'column "{column}" is not known. Did you mean "{meant[0]}"?'
+                )
 
     def numbers(self, column: str, blank_ok: bool = False) -> Floats:
         """A column of finite numbers; a permitted blank is NaN."""
@@ -65,7 +75,7 @@ class Table:
         return {
             found[1]
             for name, cells in self.columns.items()
-            if name not in ("bus", "name")
+            if name not in ("bus", "name", "customer", "loads")
             for cell in cells
             if (found := plain.fullmatch(cell)) and not _GROUPED.fullmatch(cell)
         }

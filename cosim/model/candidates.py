@@ -22,6 +22,10 @@ class Site:
     kva_per_kw: float
     min_kw: float  # if built at all
     max_kw: float
+    customer: str = ""
+    kva_range: tuple[float, float] | None = None  # for each kW, where the optimiser chooses it
+    curtailable: bool = False
+    pv_charged: bool = False
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,12 @@ class Problem:
     mip_gap: float
     time_limit_s: float
     max_rounds: int
+    network: str = "opendss"
+    polygon_sides: int = 64
+    days_per_month: int = 3
+    voltage_penalty: float = 0.0
+    replaceable: tuple[str, ...] = ()  # transformers
+    roofs: tuple[tuple[tuple[int, ...], float], ...] = ()  # sites that share one, and its kW
 
     @property
     def max_kw(self) -> Floats:

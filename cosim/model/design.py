@@ -1,10 +1,11 @@
-"""A design: the units to add to a feeder."""
+"""A design: the units to add to a feeder, and the transformers to replace."""
 
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 from cosim.model.arrays import Floats
 from cosim.model.connection import Connection
+from cosim.model.feeder import Upgrade
 from cosim.model.inverter import Control
 
 Kind = Literal["pv", "storage", "wind", "generator"]
@@ -23,11 +24,14 @@ class Unit:
     control: Control = field(default_factory=Control)
     schedule_kw: Floats | None = None
     schedule_kvar: Floats | None = None
+    customer: str = ""  # whose meter it stands behind
+    initial_kwh: float | None = None
 
 
 @dataclass(frozen=True)
 class Design:
     units: tuple[Unit, ...] = ()
+    upgrades: tuple[Upgrade, ...] = ()
 
     @property
     def installed_kw(self) -> float:

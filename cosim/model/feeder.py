@@ -3,10 +3,11 @@
 Node indices are OpenDSS's own references: 0 is ground, and i is row i - 1 of the system matrix.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from cosim.model.arrays import Complexes, Floats, Ints, Sparse
 from cosim.model.errors import Note
@@ -71,6 +72,23 @@ class Branches:
         power = volts[self.conductor_node] * np.conj(amps)
         return self.line_flows @ amps + self.winding_flows @ power
 
+    @property
+    def flow_element(self) -> Ints:
+        """The element that each flow belongs to."""
+        return np.searchsorted(self.first_flow, np.arange(self.line_flows.shape[0]), "right") - 1
+
+    def enlarged(self, factors: Mapping[str, float]) -> "Branches":
+        """With transformers of so many times the kVA, and so as many times the admittance."""
+        by_flow = np.array([factors.get(name, 1.0) for name in self.names])[self.flow_element]
+        by_conductor = np.ones(len(self.conductor_node))
+        entries = self.winding_flows.tocoo()
+        by_conductor[entries.col] = by_flow[entries.row]
+        return replace(
+            self,
+            admittance=sparse.diags_array(by_conductor) @ self.admittance,
+            winding_flows=sparse.diags_array(1 / by_flow) @ self.winding_flows,
+        )
+
     def worst(self, by_flow: Floats) -> Floats:
         """The largest value among each element's flows."""
         return np.maximum.reduceat(by_flow, self.first_flow) if self.names else by_flow[:0]
@@ -108,6 +126,26 @@ class Shape:
 
 
 @dataclass(frozen=True)
+class Device:
+    """A load, or a generator or store that the feeder already has."""
+
+    name: str
+    bus: str
+    nodes: tuple[int, ...]
+    kw: float = 0.0
+    kvar: float = 0.0
+    group: str = ""  # a load's class in OpenDSS
+
+
+@dataclass(frozen=True)
+class Upgrade:
+    """A transformer replaced by a larger one, with the same impedance in per cent."""
+
+    transformer: str
+    kva: float
+
+
+@dataclass(frozen=True)
 class Feeder:
     name: str
     frequency_hz: float
@@ -120,7 +158,9 @@ class Feeder:
     switched_capacitors: tuple[str, ...]
     sources: tuple[str, ...]
     source_buses: tuple[str, ...]
-    load_kw: float
+    loads: tuple[Device, ...]
+    existing_der: tuple[Device, ...]
+    winding_kvas: Mapping[str, tuple[float, ...]]  # by transformer
     counts: Mapping[str, int]  # enabled elements by class
     neutral_nodes: tuple[str, ...]
     dead_nodes: tuple[str, ...]
@@ -129,3 +169,17 @@ class Feeder:
     reads_clock: bool  # some control acts on the time of day
     generation_multiplier: float
     notes: tuple[Note, ...]
+
+    @property
+    def load_kw(self) -> float:
+        return sum(load.kw for load in self.loads)
+
+    def upgraded(self, upgrades: Iterable[Upgrade]) -> "Feeder":
+        factors = {u.transformer: u.kva / self.winding_kvas[u.transformer][0] for u in upgrades}
+        if not factors:
+            return self
+        return replace(
+            self,
+            branches=self.branches.enlarged(factors),
+            branches_by_phase=self.branches_by_phase.enlarged(factors),
+        )

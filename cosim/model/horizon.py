@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from cosim.model.arrays import Floats
+from cosim.model.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,21 @@ class Horizon:
     @property
     def start_in_year_s(self) -> float:
         return (self.start - datetime(self.start.year, 1, 1)).total_seconds()
+
+    @cached_property
+    def months(self) -> Ints:
+        """For each step, a number that counts calendar months."""
+        times = self.times
+        return (12 * times.year + times.month).to_numpy()
+
+    @property
+    def years(self) -> float:
+        """A horizon from a date to the same date a year on is 1, leap day or none."""
+        year_on = pd.Timestamp(self.start) + pd.DateOffset(years=1)
+        return float((self.end - self.start) / (year_on - self.start))
+
+    def part(self, steps: range) -> "Horizon":
+        return Horizon(self.time_of(steps.start), self.step_s, len(steps))
 
     def time_of(self, step: int) -> datetime:
         return self.start + timedelta(seconds=int(step) * self.step_s)

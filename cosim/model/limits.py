@@ -1,11 +1,12 @@
 """Limits, and the checks that they put on a feeder."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from cosim.model.arrays import Bools, Floats
-from cosim.model.feeder import Feeder
+from cosim.model.feeder import Feeder, Upgrade
 
 # The power flow's own convergence tolerance: a source set to 1.05 pu must not fail by rounding.
 TOLERANCE = 1e-6
@@ -72,6 +73,11 @@ class Checks:
         """How far each check may go without being worse than before the design."""
         room = np.where(self.is_voltage, PREEXISTING_ROOM_PU, PREEXISTING_ROOM_LOADING)
         return np.where(baseline_worst > self.limit + TOLERANCE, baseline_worst + room, self.limit)
+
+    def after(self, upgrades: Iterable[Upgrade], allowed: Floats) -> Floats:
+        """A new transformer is not excused for the overloads of the one that it replaces."""
+        is_new = np.isin(self.element, [upgrade.transformer for upgrade in upgrades])
+        return np.where(is_new, self.limit, allowed)
 
     def allowed(self, baseline_worst: Floats) -> Floats:
         return self.tolerated(baseline_worst) if self.no_worse else self.limit

@@ -1,7 +1,7 @@
 """The study's time series, on its horizon."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,10 +11,33 @@ from cosim.model.horizon import Horizon
 
 
 @dataclass(frozen=True)
+class LoadProfile:
+    """What the study says of one load, beyond the profile that all loads share."""
+
+    values: Floats | None = None  # multipliers of its nominal power, or kW
+    in_kw: bool = False
+    kvar_per_kw: float | None = None
+    served: float = 1.0  # the share that is not shed
+
+
+@dataclass(frozen=True)
 class Profiles:
     horizon: Horizon
     load: Floats | None  # multiplies each load; None keeps the feeder's own shapes
     output: Mapping[str, Floats]  # kW per kW of rating, for "pv" and "wind" where given
+    by_load: Mapping[str, LoadProfile] = field(default_factory=dict)
+
+    def part(self, steps: range) -> "Profiles":
+        at = slice(steps.start, steps.stop)
+        return Profiles(
+            self.horizon.part(steps),
+            None if self.load is None else self.load[at],
+            {kind: values[at] for kind, values in self.output.items()},
+            {
+                name: own if own.values is None else replace(own, values=own.values[at])
+                for name, own in self.by_load.items()
+            },
+        )
 
     def per_kw(self, kind: str) -> Floats:
         """What one kW of a kind offers at each step. Generators run flat out; storage idles."""
@@ -27,3 +50,9 @@ class Profiles:
         if unit.schedule_kw is not None:
             return unit.schedule_kw[steps]
         return unit.kw * self.per_kw(unit.kind)[steps]
+
+    def available_kw(self, unit: Unit, steps: slice = slice(None)) -> Floats:
+        """The same before a schedule curtails the sun or the wind."""
+        if unit.kind in self.output:
+            return unit.kw * self.output[unit.kind][steps]
+        return self.offered_kw(unit, steps)

@@ -11,6 +11,7 @@ from cosim.model.feeder import Bus, Feeder
 from cosim.opendss import controls, suspicions, wiring
 from cosim.opendss.buses import customer_meters, sort_nodes
 from cosim.opendss.engine import MASTER, Engine, ScriptError, compiled, each, engine, node_vector
+from cosim.opendss.loads import read_devices
 from cosim.opendss.no_load import solve_no_load
 from cosim.opendss.own_shapes import OwnShapes, read_own_shapes
 from cosim.opendss.private_copy import PrivateCopy, copy_model
@@ -87,7 +88,7 @@ def _describe(
     declared_base_v = _declared_bases_v(dss)
     node_index = {node: i for i, node in enumerate(node_names, start=1)}
     counts = {kind: len(list(each(dss, kind))) for kind in _COUNTED}
-    load_kw = sum(float(dss.Properties.Value("kW")) for _ in each(dss, "Load"))
+    load_devices, existing_der = read_devices(dss)
     regulators = controls.read_regulators(dss, deliveries, node_index)
     capacitors, remembers = controls.switched_capacitors(dss), controls.remembering(dss)
     reads_clock = controls.reads_clock(dss)
@@ -122,7 +123,9 @@ def _describe(
         switched_capacitors=capacitors,
         sources=tuple(source.name for source in sources),
         source_buses=tuple(node_names[s.nodes.max() - 1].rpartition(".")[0] for s in sources),
-        load_kw=load_kw,
+        loads=load_devices,
+        existing_der=existing_der,
+        winding_kvas=ratings.winding_kvas,
         counts={kind: count for kind, count in counts.items() if count},
         neutral_nodes=tuple(node_names[i - 1] for i in np.flatnonzero(nodes.neutral)),
         dead_nodes=tuple(node_names[i - 1] for i in np.flatnonzero(nodes.dead)),

@@ -3,17 +3,22 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from cosim.model.community import Customer
+from cosim.model.connection import Connection
 from cosim.model.design import Design
 from cosim.model.errors import Note
 from cosim.model.feeder import Feeder
 from cosim.model.profiles import Profiles
 from cosim.opendss.describe import FEEDER_SCRIPT, OPENING, LoadedFeeder
 from cosim.opendss.engine import MASTER
+from cosim.opendss.island import write_island
+from cosim.opendss.loads import write_loads
 from cosim.opendss.shapes import Script, clock_offset_steps, write_time
 from cosim.opendss.translate import write_design
 
-# InvControl's step factor: automatic first, then ever gentler where it will not settle.
-DAMPINGS = (None, 0.2, 0.05)
+# InvControl's step factor, ever gentler where it will not settle. The engine's automatic factor
+# takes twice the iterations, and remembers earlier steps in a way that no chunk can restore.
+DAMPINGS = (0.5, 0.2, 0.05)
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Circuit:
     files: Mapping[str, bytes]
     prefix: str  # of every name that cosim adds
     notes: tuple[Note, ...]
+    customers: tuple[Customer, ...] = ()  # whose demand is recorded
 
     @property
     def offset_steps(self) -> int:
@@ -41,8 +47,14 @@ class Overlay:
 
 
 def build_circuit(
-    loaded: LoadedFeeder, profiles: Profiles, constant_power_loads: bool, per_phase: bool = False
+    loaded: LoadedFeeder,
+    profiles: Profiles,
+    constant_power_loads: bool,
+    per_phase: bool = False,
+    customers: tuple[Customer, ...] = (),
+    grid_former: Connection | None = None,
 ) -> Circuit:
+    """With a `grid_former`, the feeder is an island that is held up from there."""
     feeder = loaded.feeder
     if per_phase:
         feeder = replace(feeder, branches=feeder.branches_by_phase)
@@ -53,6 +65,9 @@ def build_circuit(
     script = Script(profiles.horizon.step_s, clock_offset_steps(feeder, profiles.horizon))
     script.lines += loaded.repairs
     notes = write_time(script, loaded.own, profiles, prefix)
+    write_loads(script, feeder, loaded.own, profiles, prefix)
+    if grid_former is not None:
+        feeder = write_island(script, feeder, grid_former, prefix)
     if constant_power_loads:
         script.lines.append("BatchEdit Load..* vminpu=0.6 vmaxpu=1.5")
         notes.append(Note("assumption", "Loads keep their own model from 0.6 to 1.5 pu"))
@@ -60,10 +75,10 @@ def build_circuit(
         message = "The time series runs on one worker, because these carry state from step to step"
         notes.append(Note("assumption", message, feeder.remembers))
     files = {**loaded.files, **script.files, "study.dss": script.text()}
-    return Circuit(feeder, profiles, files, prefix, (*feeder.notes, *notes))
+    return Circuit(feeder, profiles, files, prefix, (*feeder.notes, *notes), customers)
 
 
-def build_overlay(circuit: Circuit, design: Design, damping: float | None = None) -> Overlay:
+def build_overlay(circuit: Circuit, design: Design, damping: float = DAMPINGS[0]) -> Overlay:
     horizon = circuit.profiles.horizon
     script = Script(horizon.step_s, circuit.offset_steps)
     elements = write_design(
@@ -79,7 +94,7 @@ def build_overlay(circuit: Circuit, design: Design, damping: float | None = None
         # Setting the mode resets the step, the clock and the number, so it comes first.
         "Set mode=yearly",
         f"Set stepsize={horizon.step_s}s number={horizon.steps} hour={hour} sec={second}",
-        f"Set controlmode=static maxcontroliter={500 if damping is None else 2000}",
+        f"Set controlmode=static maxcontroliter={500 if damping == DAMPINGS[0] else 2000}",
         "Set maxiterations=100 tolerance=1e-6",
         "",
     ]

@@ -8,6 +8,7 @@ from scipy import sparse
 from cosim.model.arrays import Complexes, Floats, Ints, Sparse
 from cosim.model.feeder import Feeder
 from cosim.model.operating_point import OperatingPoint
+from cosim.model.readings import Readings
 from cosim.opendss.engine import activate, node_vector, primitive_admittance
 from cosim.opendss.model import Circuit, Overlay
 from cosim.opendss.stepping import Stepper, stepper
@@ -26,6 +27,29 @@ def probe(
             run.restore(state)
             points.append(_operating_point(run, step, colours) if run.solve(step) else None)
     return points
+
+
+def measure(circuit: Circuit, overlay: Overlay, steps: Ints, states: Floats) -> Readings:
+    """Each run of consecutive steps starts from its first row of `states`."""
+    feeder = circuit.feeder
+    widths = (
+        len(feeder.node_names) + 1,
+        feeder.branches.line_flows.shape[0],
+        len(overlay.elements),
+    )
+    volts, flows, unit_kva = (np.zeros((len(steps), w), np.complex64) for w in widths)
+    demand_kva = np.zeros((len(steps), len(circuit.customers)), complex)
+    solved, source_kva = np.zeros(len(steps), bool), np.zeros(len(steps), complex)
+    with stepper(circuit, overlay) as run:
+        for row, step in enumerate(steps.tolist()):
+            if not row or step != steps[row - 1] + 1:
+                run.restore(states[row])
+            solved[row] = run.solve(step)
+            if solved[row]:
+                volts[row], unit_kva[row] = run.volts(), run.unit_kva()
+                flows[row] = feeder.branches.flows(run.volts(), run.amps())
+                source_kva[row], demand_kva[row] = run.source_kva().sum(), run.demand_kva()
+    return Readings(solved, volts, flows, unit_kva, source_kva, demand_kva)
 
 
 def _operating_point(

@@ -29,12 +29,14 @@ class Ratings:
 
     by_winding: Branches
     by_phase: Branches
+    winding_kvas: dict[str, tuple[float, ...]]
     notes: list[Note]
 
 
 def read_ratings(dss: Engine, deliveries: Sequence[Delivery], conductors: int) -> Ratings:
     flows: dict[str, list[Flow]] = {}
     shares: dict[str, list[Flow]] = {}
+    winding_kvas = {}
     defaults, unrated, reactors = [], [], []
     conductor_node = np.zeros(conductors, dtype=int)
     for element in deliveries:
@@ -44,6 +46,7 @@ def read_ratings(dss: Engine, deliveries: Sequence[Delivery], conductors: int) -
         if element.has_windings:
             # The nameplate, not NormHkVA (110 %) or NormAmps (winding 1 only).
             kvas = numbers(dss.Properties.Value("kVAs"))
+            winding_kvas[element.name] = tuple(kvas)
             if kvas[0] == _DEFAULT_KVA and not _was_given(dss, "kVA", "XfmrCode", "Like"):
                 defaults.append(element.name)
             flows[element.name] = [_flow(row, kva) for row, kva in zip(at, kvas, strict=True)]
@@ -73,6 +76,7 @@ def read_ratings(dss: Engine, deliveries: Sequence[Delivery], conductors: int) -
     return Ratings(
         _branches(flows, conductor_node, admittance),
         _branches(with_shares, conductor_node, admittance),
+        winding_kvas,
         [note for note in notes if note.elements],
     )
 

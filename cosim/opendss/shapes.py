@@ -31,7 +31,7 @@ class Script:
     lines: list[str] = field(default_factory=list)
     files: dict[str, bytes] = field(default_factory=dict)
 
-    def shape(self, verb: str, name: str, columns: Mapping[str, Floats]) -> None:
+    def shape(self, verb: str, name: str, columns: Mapping[str, Floats], more: str = "") -> None:
         """Define a shape whose first value belongs to the study's first step."""
         points = len(next(iter(columns.values())))
         line = f"{verb} {quoted(name)} npts={points} sinterval={self.step_s}"
@@ -42,7 +42,7 @@ class Script:
             rolled = np.roll(values, self.offset_steps).tolist()
             self.files[path] = "".join([f"{value:.10g}\n" for value in rolled]).encode()
             line += f" {column}=(file={path})"
-        self.lines.append(line)
+        self.lines.append(line + more)
 
     def text(self) -> bytes:
         return "\n".join([*self.lines, ""]).encode()
@@ -79,6 +79,7 @@ def write_time(script: Script, own: OwnShapes, profiles: Profiles, prefix: str) 
         ],
         f"Existing PV without a shape {sunlit}": list(own.shapeless_pv),
     }
+    profiled = {name for name, load in profiles.by_load.items() if load.values is not None}
     if has_load:
         findings["Loads with status=fixed follow the load profile too"] = [
             name for name in own.fixed_loads if name not in own.negative_loads
@@ -91,7 +92,8 @@ def write_time(script: Script, own: OwnShapes, profiles: Profiles, prefix: str) 
         message = "Loads that are fixed or have no yearly or daily shape stay at nominal power"
         findings[message] = list(steady)
         findings["Loads with a shape in kW ignore loadmult and growth"] = list(own.actual_loads)
-    return [Note("assumption", text, tuple(names)) for text, names in findings.items() if names]
+    left = {text: tuple(n for n in names if n not in profiled) for text, names in findings.items()}
+    return [Note("assumption", text, names) for text, names in left.items() if names]
 
 
 def _period_s(shape: Shape) -> float:

@@ -37,11 +37,15 @@ class Stepper:
 
     def __init__(self, dss: Engine, circuit: Circuit, overlay: Overlay) -> None:
         self.dss = dss
-        self.feeder = circuit.feeder
+        self.feeder = circuit.feeder.upgraded(overlay.design.upgrades)
         self._step_s = circuit.profiles.horizon.step_s
         self._offset_steps = circuit.offset_steps
         self.legs = Legs.of([unit.connection for unit in overlay.design.units])
         self._handles = np.array([self._handle(name) for name in overlay.elements], dtype=np.int32)
+        metered = [(*c.loads, *c.existing_der) for c in circuit.customers]
+        self.customers = len(metered)
+        self._metered = np.array([self._handle(n) for own in metered for n in own], dtype=np.int32)
+        self._first_metered = np.cumsum([0, *map(len, metered)])[:-1]
         self.transformers = np.flatnonzero(self.feeder.branches.is_transformer)
         self._order_checked = False
         self._load_number = loads_so_far()
@@ -91,6 +95,13 @@ class Stepper:
         if not len(self._handles):
             return np.zeros(0, dtype=complex)
         return -as_complex(self.dss.Circuit.ElementLosses(self._handles))
+
+    def demand_kva(self) -> Complexes:
+        """What each customer draws apart from the design: its loads, less its existing DER."""
+        if not self.customers:
+            return np.zeros(0, dtype=complex)
+        drawn = as_complex(self.dss.Circuit.ElementLosses(self._metered))
+        return np.add.reduceat(drawn, self._first_metered)
 
     def losses_kw(self) -> float:
         return float(self.dss.Circuit.Losses()[0]) / 1000

@@ -33,9 +33,13 @@ def write_design(
     feeder: Feeder,
     profiles: Profiles,
     prefix: str,
-    damping: float | None,
+    damping: float,
 ) -> tuple[str, ...]:
     """Add the units to `script`, and return their element names in order."""
+    for upgrade in design.upgrades:
+        kvas = feeder.winding_kvas[upgrade.transformer]
+        larger = array([kva * upgrade.kva / kvas[0] for kva in kvas])
+        script.lines.append(f"Edit {quoted(upgrade.transformer)} kVAs={larger}")
     elements = []
     shapes: set[str] = set()
     controlled: Controlled = defaultdict(list)
@@ -140,9 +144,7 @@ def _monitoring(connection: Connection) -> str:
     return f" monBus={quoted(' '.join(pairs), always=True)} monBusesVbase={bases}"
 
 
-def _write_controls(
-    script: Script, controlled: Controlled, prefix: str, damping: float | None
-) -> None:
+def _write_controls(script: Script, controlled: Controlled, prefix: str, damping: float) -> None:
     curves: dict[Points, str] = {}
 
     def curve(points: Points) -> str:
@@ -166,8 +168,7 @@ def _write_controls(
             if any(element.startswith("Storage.") for element in elements):
                 words.append(f"voltwattCH_curve={curve(((1.0, 1.0),))}")
         words.append("VarChangeTolerance=0.001 ActivePChangeTolerance=0.001 EventLog=no")
-        if damping is not None:
-            words.append(f"deltaQ_factor={damping:g} deltaP_factor={damping:g}")
+        words.append(f"deltaQ_factor={damping:g} deltaP_factor={damping:g}")
         script.lines.append(
             f"New InvControl.{prefix}_control{position} DERList=[{' '.join(elements)}] "
             f"{' '.join(words)}{monitoring}"

@@ -27,6 +27,7 @@ class Record:
     unit_kva: Complexes
     unit_voltage_pu: Floats
     source_kva: Complexes
+    demand_kva: Complexes  # by customer
     losses_kw: Floats
     state: Floats
 
@@ -44,6 +45,7 @@ class Record:
             unit_kva=unknown(run.legs.owners, dtype=complex),
             unit_voltage_pu=unknown(run.legs.owners),
             source_kva=unknown(3, dtype=complex),
+            demand_kva=unknown(run.customers, dtype=complex),
             losses_kw=unknown(dtype=float),
             state=unknown(len(run.state), dtype=float),
         )
@@ -69,6 +71,7 @@ class Record:
             self.unit_kva[row] = run.unit_kva()
             self.unit_voltage_pu[row] = run.legs.voltage_pu(volts)
             self.source_kva[row] = run.source_kva()
+            self.demand_kva[row] = run.demand_kva()
             self.losses_kw[row] = run.losses_kw()
         return bool(self.solved[row])
 

@@ -79,7 +79,7 @@ class Tally:
     def _add_energies(self, record: Record) -> None:
         step_h = self.profiles.horizon.step_h
         for i, unit in enumerate(self.design.units):
-            offered = self.profiles.offered_kw(unit, record.steps)[record.solved]
+            offered = self.profiles.available_kw(unit, record.steps)[record.solved]
             given = record.unit_kva.real[record.solved, i]
             within_rating = np.minimum(offered, unit.kva)
             held_back = within_rating - given

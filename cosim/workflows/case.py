@@ -1,15 +1,21 @@
 """A study with all its input read and checked, before any long work starts."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+from cosim.inputs.community import CommunityFiles
+from cosim.inputs.load_columns import assign_columns
 from cosim.inputs.profiles import read_profiles
 from cosim.inputs.study import Study, source_of
 from cosim.inputs.study_file import load_study
 from cosim.inputs.text import sha256
+from cosim.model.community import Community, Customer
+from cosim.model.connection import Connection
 from cosim.model.errors import Note
 from cosim.model.limits import Checks, Limits
+from cosim.model.profiles import Profiles
+from cosim.opendss.describe import LoadedFeeder
 from cosim.opendss.loading import load_feeder
 from cosim.opendss.model import Circuit, build_circuit
 
@@ -20,8 +26,10 @@ StudyLike = Study | str | os.PathLike[str]
 class Case:
     study: Study
     master: Path
+    loaded: LoadedFeeder
     circuit: Circuit
     checks: Checks
+    community: Community | None
     notes: tuple[Note, ...]
     hashes: dict[str, str]
 
@@ -32,15 +40,33 @@ def as_study(study: StudyLike) -> Study:
 
 def prepare(study: Study) -> Case:
     source = source_of(study)
-    read = read_profiles(study)
+    read, files = read_profiles(study), CommunityFiles.read(study)
     master = source.path(study.feeder.master)
     loaded = load_feeder(master, source.place("feeder", "master"), study.feeder.voltage_bases_kv)
-    circuit = build_circuit(
-        loaded, read.profiles, study.feeder.constant_power_loads, study.limits.transformer_per_phase
-    )
-    hashes = {source.name: sha256(source.text.encode())} if source.text else {}
-    hashes |= read.hashes | {f"feeder/{name}": digest for name, digest in loaded.hashes.items()}
+    community, notes = files.fit(loaded.feeder, read.profiles.horizon)
+    by_load = assign_columns(read.load_columns, community.customers, loaded.feeder)
+    customers = community.customers if files.is_asked_for else ()
+    circuit = circuit_of(study, loaded, replace(read.profiles, by_load=by_load), customers)
+    hashes = {s.name: sha256(s.text.encode()) for s in source.lineage() if s.text}
+    hashes |= read.hashes | files.hashes()
+    hashes |= {f"feeder/{name}": digest for name, digest in loaded.hashes.items()}
     checks = Checks.of(
         circuit.feeder, Limits(**study.limits.model_dump(exclude={"transformer_per_phase"}))
     )
-    return Case(study, master, circuit, checks, (*circuit.notes, *read.notes), hashes)
+    return Case(
+        *(study, master, loaded, circuit, checks),
+        community if files.is_asked_for else None,
+        (*circuit.notes, *read.notes, *(notes if files.is_asked_for else ())),
+        hashes,
+    )
+
+
+def circuit_of(
+    study: Study,
+    loaded: LoadedFeeder,
+    profiles: Profiles,
+    customers: tuple[Customer, ...],
+    grid_former: Connection | None = None,
+) -> Circuit:
+    options = (study.feeder.constant_power_loads, study.limits.transformer_per_phase)
+    return build_circuit(loaded, profiles, *options, customers, grid_former)

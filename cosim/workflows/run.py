@@ -38,7 +38,7 @@ def run(
     optimize_section(study)
     case = prepare(study)
     feeder, profiles = case.circuit.feeder, case.circuit.profiles
-    problem = read_problem(study, feeder, profiles)
+    problem = read_problem(study, feeder, profiles, case.community)
     bands = output_bands(mean_output(problem, profiles))
 
     with open_bench(case, output, compute, reporter, bands) as bench:

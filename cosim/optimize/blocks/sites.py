@@ -29,6 +29,9 @@ def add_sizes(model: Any, problem: Problem, lower_kw: Floats, upper_kw: Floats) 
         if group.min_total_kw or group.max_total_kw is not None:
             total = pyo.quicksum(model.size_kw[i] for i in group.sites)
             model.group_total.add((group.min_total_kw, total, group.max_total_kw))
+    model.within_shared_roof = pyo.ConstraintList()
+    for sites, roof_kw in problem.roofs:
+        model.within_shared_roof.add(pyo.quicksum(model.size_kw[i] for i in sites) <= roof_kw)
 
 
 def add_siting(

@@ -1,0 +1,180 @@
+"""Sort the feeder's loads into customers, and a design's units behind their meters."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from cosim.inputs.spreadsheet import unguard
+from cosim.inputs.study import Study, source_of
+from cosim.inputs.tables import Table, read_table, table_from_frame
+from cosim.model.community import Community, Customer
+from cosim.model.connection import connect
+from cosim.model.design import Design
+from cosim.model.errors import InputError, Note, some, suggest
+from cosim.model.feeder import Device, Feeder
+
+COLUMNS = ("name", "bus", "loads", "class", "power_factor", "roof_kw", "tariff", "critical")
+_RANGES = {"power_factor": (-1.0, 1.0), "roof_kw": (0.0, 1e9), "critical": (0.0, 1.0)}
+_YES_OR_NO = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+
+
+def customer_table(study: Study) -> Table | None:
+    given, source = study.customers.table, source_of(study)
+    place = source.place("customers", "table")
+    if given is None:
+        return None
+    if isinstance(given, Path):
+        table = read_table(
+            source.path(given),
+            place,
+            lambda names: not {"bus", "loads"}.isdisjoint(names),
+            "the columns name,bus or name,loads",
+        )
+    else:
+        if "bus" in given and any(isinstance(b, float) and b == b for b in given["bus"]):
+            raise InputError(place, "make the buses text: as numbers, 611.10 and 611.1 are one.")
+        named = given.reset_index() if given.index.name == "name" else given
+        listed = named.map(lambda cell: " ".join(map(str, cell)) if type(cell) is list else cell)
+        table = table_from_frame(listed, place)
+    table.refuse_misspelt(COLUMNS)
+    shares = [_YES_OR_NO.get(cell.lower(), cell) for cell in table.columns.get("critical", [])]
+    return replace(table, columns=table.columns | ({"critical": shares} if shares else {}))
+
+
+def read_customers(
+    study: Study, table: Table | None, feeder: Feeder, default_tariff: str | None
+) -> tuple[tuple[Customer, ...], list[Note]]:
+    usual = Customer(
+        "",
+        "",
+        roof_kw=study.customers.roof_kw,
+        tariff=default_tariff,
+        critical=study.customers.critical,
+    )
+    customers = _listed(table, usual, feeder, list(study.tariffs)) if table else []
+    taken = {load for customer in customers for load in customer.loads}
+    names = {customer.name.lower() for customer in customers}
+    others: dict[str, list[Device]] = defaultdict(list)
+    for load in feeder.loads:
+        if load.name not in taken and feeder.buses[load.bus].phases:
+            others[load.bus].append(load)
+    for bus, loads in others.items():
+        customers.append(_with_loads(usual, f"{bus} (rest)" if bus in names else bus, loads))
+
+    first_at = {customer.bus: i for i, customer in reversed(list(enumerate(customers)))}
+    metered = [unit for unit in feeder.existing_der if unit.bus in first_at]
+    for unit in metered:
+        owner = customers[first_at[unit.bus]]
+        customers[first_at[unit.bus]] = replace(
+            owner, existing_der=(*owner.existing_der, unit.name)
+        )
+    findings = {
+        "Loads that the customer table leaves out make one customer for each bus": list(others)
+        * bool(table),
+        "Existing DER stands behind the meter of the first customer at its bus": [
+            unit.name for unit in metered
+        ],
+        "Columns of the customer table are ignored": [
+            column for column in (table.columns if table else ()) if column not in COLUMNS
+        ],
+    }
+    return tuple(customers), [Note("assumption", t, tuple(n)) for t, n in findings.items() if n]
+
+
+def behind_meters(design: Design, community: Community, place: str) -> Design:
+    """Give each unit its customer: the one that the design names, or the only one at its bus."""
+    units = []
+    for unit in design.units:
+        bus = unit.connection.bus.name
+        here = [c for c in community.customers if c.bus == bus] or [community.own_meter(bus)]
+        fitting = [c.name for c in here if unit.customer.lower() in ("", c.name.lower())]
+        if len(fitting) != 1:
+            raise InputError(
+                place,
+                f'"{unit.name}" needs one of the customers at bus "{bus}". In its customer '
+                f"column, write one of: {some([c.name for c in here], 10)}.",
+            )
+        units.append(replace(unit, customer=fitting[0]))
+    return replace(design, units=tuple(units))
+
+
+def _listed(
+    table: Table, usual: Customer, feeder: Feeder, tariffs: Sequence[str]
+) -> list[Customer]:
+    numbers = {c: table.numbers(c, blank_ok=True) for c in _RANGES if c in table.columns}
+    owners: dict[str, str] = {}
+    customers: dict[str, Customer] = {}
+    for row in range(len(table.rows)):
+        place = table.place(row)
+        text = dict.fromkeys(COLUMNS, "") | {c: unguard(v[row]) for c, v in table.columns.items()}
+        given = {c: float(v[row]) for c, v in numbers.items() if not math.isnan(v[row])}
+        for column, value in given.items():
+            low, high = _RANGES[column]
+            if not low <= value <= high or (column == "power_factor" and not value):
+                raise InputError(
+                    place, f"{column} cannot be {value:g}. Write one from {low:g} to {high:g}."
+                )
+        loads = _loads(text, feeder, place)
+        name = text["name"] or text["bus"] or loads[0].name.partition(".")[2]
+        if name.lower() in customers:
+            raise InputError(place, f'the name "{name}" is used twice. Rename one.')
+        for load in loads:
+            if owners.setdefault(load.name, name) != name:
+                raise InputError(
+                    place,
+                    f'{load.name} already belongs to "{owners[load.name]}". Where customers share '
+                    "a bus, name the loads of each in the column loads.",
+                )
+        customer = _with_loads(usual, name, loads)
+        customers[name.lower()] = replace(
+            customer,
+            group=text["class"] or customer.group,
+            tariff=tariff_named(text["tariff"], tariffs, place) or usual.tariff,
+            power_factor=given.get("power_factor"),
+            roof_kw=given.get("roof_kw", usual.roof_kw),
+            critical=given.get("critical", usual.critical),
+        )
+    return list(customers.values())
+
+
+def tariff_named(name: str | None, tariffs: Sequence[str], place: str) -> str | None:
+    known = {tariff.lower(): tariff for tariff in tariffs}
+    if name and name.lower() not in known:
+        remedy = suggest(name, known) if known else f"Add it as [tariffs.{name}]."
+        raise InputError(place, f'tariff "{name}" is not in the study. {remedy}')
+    return known[name.lower()] if name else None
+
+
+def _loads(text: Mapping[str, str], feeder: Feeder, place: str) -> list[Device]:
+    if text["loads"]:
+        known = {load.name.lower().partition(".")[2]: load for load in feeder.loads}
+        names = [n.removeprefix("load.") for n in text["loads"].lower().replace(",", " ").split()]
+        for name in (name for name in names if name not in known):
+            remedy = suggest(name, known, "Name loads as the model does, with spaces between.")
+            raise InputError(place, f'load "{name}" is not in the feeder. {remedy}')
+        loads = [known[name] for name in dict.fromkeys(names)]
+        buses = {load.bus for load in loads} | {text["bus"].lower().partition(".")[0]} - {""}
+        if len(buses) != 1 or not loads:
+            raise InputError(place, "a customer's loads must be at one bus. Split the row.")
+        return loads
+    if not text["bus"]:
+        raise InputError(place, "a customer needs a bus or loads. Fill one in.")
+    connection = connect(feeder, text["bus"], place)
+    nodes = {0, connection.bus.neutral, *(node for leg in connection.legs for node in leg)}
+    loads = [x for x in feeder.loads if x.bus == connection.bus.name and set(x.nodes) <= nodes]
+    if not loads:
+        raise InputError(place, f'bus "{text["bus"]}" has no load. Name a bus that has one.')
+    return loads
+
+
+def _with_loads(usual: Customer, name: str, loads: Sequence[Device]) -> Customer:
+    return replace(
+        usual,
+        name=name,
+        bus=loads[0].bus,
+        loads=tuple(load.name for load in loads),
+        nodes=tuple(sorted({node for load in loads for node in load.nodes})),
+        group=loads[0].group,
+    )

@@ -1,0 +1,81 @@
+"""Wide tables of load profiles, and which load follows which column."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cosim.inputs.series import Series, read_timed_table, series_in_frame, series_in_table
+from cosim.inputs.study import Study, source_of
+from cosim.inputs.tables import column_name
+from cosim.model.arrays import Floats
+from cosim.model.community import Customer
+from cosim.model.errors import InputError, suggest
+from cosim.model.feeder import Feeder
+from cosim.model.profiles import LoadProfile
+
+
+@dataclass(frozen=True)
+class LoadColumn:
+    table: str
+    values: Floats
+    in_kw: bool
+
+
+def read_wide_tables(study: Study) -> dict[str, tuple[bool, Series]]:
+    """Each column, and whether it is in kW."""
+    source, found = source_of(study), dict[str, tuple[bool, Series]]()
+    for key in ("loads", "loads_kw"):
+        given, place = getattr(study.profiles, key), source.place("profiles", key)
+        if given is None:
+            continue
+        if isinstance(given, Path):
+            wanted = "a time column, and one for each load, customer or class"
+            table = read_timed_table(source.path(given), place, wanted)
+            columns = series_in_table(table, study.profiles.date_order)
+        elif isinstance(given, pd.DataFrame | pd.Series):
+            columns = series_in_frame(pd.DataFrame(given), place)
+        else:
+            raise InputError(place, "give a CSV file or a DataFrame with a column for each load.")
+        for name, series in columns.items():
+            if column_name(name) in found:
+                raise InputError(place, f'column "{name}" is given twice. Keep one.')
+            found[column_name(name)] = (key == "loads_kw", series)
+    return found
+
+
+def assign_columns(
+    columns: Mapping[str, LoadColumn], customers: Sequence[Customer], feeder: Feeder
+) -> dict[str, LoadProfile]:
+    """A load takes the column of its own name, else its customer's, else its class's.
+
+    A column in kW that a customer's loads share is split by their nominal power.
+    """
+    nominal_kw = {load.name: load.kw for load in feeder.loads}
+    known, profiles = set(), {}
+    for customer in customers:
+        chosen = {}
+        for load in customer.loads:
+            names = [load, load.partition(".")[2], customer.name, customer.group]
+            names = [column_name(name) for name in names if name]
+            known.update(names)
+            chosen[load] = next((name for name in names if name in columns), "")
+        pf = customer.power_factor
+        kvar_per_kw = None if pf is None else float(np.sign(pf) * np.tan(np.arccos(abs(pf))))
+        for load, name in chosen.items():
+            if name:
+                column = columns[name]
+                sharing = [abs(nominal_kw[other]) for other in chosen if chosen[other] == name]
+                share = abs(nominal_kw[load]) / sum(sharing) if sum(sharing) else 1 / len(sharing)
+                values = column.values * share if column.in_kw else column.values
+                profiles[load] = LoadProfile(values, column.in_kw, kvar_per_kw)
+            elif kvar_per_kw is not None:
+                profiles[load] = LoadProfile(kvar_per_kw=kvar_per_kw)
+    for name in (name for name in columns if name not in known):
+        remedy = suggest(name, sorted(known), "Rename it, or remove it.")
+        raise InputError(
+            columns[name].table, f'column "{name}" names no load, customer or class. {remedy}'
+        )
+    return profiles

@@ -1,0 +1,96 @@
+"""The kinds of value that a study's keys take."""
+
+import re
+from datetime import date, datetime, timedelta
+from pathlib import Path
+from typing import Annotated, Any
+
+import pandas as pd
+from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator
+
+_SECONDS = {"s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "hr": 3600}
+
+
+def _duration(value: Any) -> timedelta:
+    if isinstance(value, str):
+        found = re.fullmatch(r"\s*(\d{1,6}(?:\.\d+)?)\s*([a-z]+)\s*", value.lower())
+        if found and found[2] in _SECONDS:
+            value = timedelta(seconds=round(float(found[1]) * _SECONDS[found[2]]))
+    if not isinstance(value, timedelta) or not 60 <= value.total_seconds() <= 3600:
+        raise ValueError('write a step from a minute to an hour, such as "15min" or "1h"')
+    return value
+
+
+def _moment(value: Any) -> datetime:
+    try:
+        value = datetime.fromisoformat(value.isoformat() if isinstance(value, date) else value)
+    except (TypeError, ValueError):
+        raise ValueError("write a date and time such as 2021-06-01T00:00:00") from None
+    if value.tzinfo is not None:
+        raise ValueError("write local standard time, without a UTC offset")
+    return value
+
+
+def _profile(value: Any) -> Any:
+    if isinstance(value, str | Path):
+        return Path(value)
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if is_number or isinstance(value, pd.Series | pd.DataFrame):
+        return value
+    raise ValueError("give a CSV file, one number for all steps, or a pandas Series")
+
+
+def _buses(value: Any) -> str | tuple[str, ...]:
+    if isinstance(value, str) and value in ("loads", "all"):
+        return value
+    if not isinstance(value, list | tuple) or not value:
+        raise ValueError('write "loads", "all" or a list such as ["675", "611.3"]')
+    if any(isinstance(bus, float) for bus in value):
+        raise ValueError('put bus names in quotes: as a number, 611.10 would become "611.1"')
+    return tuple(map(str, value))
+
+
+def _names(value: Any) -> str | tuple[str, ...]:
+    if isinstance(value, list | tuple):
+        return tuple(map(str, value))
+    if value != "all":
+        raise ValueError('write "all" or a list such as ["t1", "t2"]')
+    return "all"
+
+
+def _rows(value: Any) -> Path | pd.DataFrame:
+    if isinstance(value, str | Path):
+        return Path(value)
+    if isinstance(value, list | tuple) and all(isinstance(row, dict) for row in value):
+        return pd.DataFrame(list(value), dtype=object)
+    if not isinstance(value, pd.DataFrame):
+        raise ValueError("give a CSV file, a list of tables, or a pandas DataFrame")
+    return value
+
+
+def _power_factor(value: Any) -> Any:
+    if isinstance(value, int | float) and not 0 < abs(value) <= 1:
+        raise ValueError("write a power factor from -1 to 1, not 0; a negative one absorbs vars")
+    return value
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("write a number")
+    return value
+
+
+Step = Annotated[timedelta, PlainValidator(_duration)]
+Buses = Annotated[str | tuple[str, ...], PlainValidator(_buses)]
+Names = Annotated[str | tuple[str, ...], PlainValidator(_names)]
+Rows = Annotated[Any, PlainValidator(_rows)]
+Moment = Annotated[datetime, PlainValidator(_moment)]
+Profile = Annotated[Any, PlainValidator(_profile)]
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Count = Annotated[int, BeforeValidator(_not_boolean)]
+PowerFactor = Annotated[float, BeforeValidator(_power_factor)]
+Points = tuple[tuple[float, float], ...]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)

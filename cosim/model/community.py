@@ -1,0 +1,46 @@
+"""The people behind the meters, and what they are after."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from cosim.model.money import Economy
+from cosim.model.storage import Battery
+from cosim.model.tariff import Tariff
+
+
+@dataclass(frozen=True)
+class Customer:
+    """One meter. A unit at a bus without customers has a meter of its own, with no loads."""
+
+    name: str
+    bus: str
+    loads: tuple[str, ...] = ()
+    existing_der: tuple[str, ...] = ()
+    nodes: tuple[int, ...] = ()
+    group: str = ""  # its class
+    power_factor: float | None = None
+    roof_kw: float | None = None
+    tariff: str | None = None
+    critical: float = 1.0  # the share of its load that an island serves
+
+
+@dataclass(frozen=True)
+class Outage:
+    first_step: int | None  # None for the hardest stretch of the horizon
+    steps: int
+    grid_former: str  # a bus
+    planned: bool
+
+
+@dataclass(frozen=True)
+class Community:
+    customers: tuple[Customer, ...]
+    tariffs: Mapping[str, Tariff]
+    default_tariff: str | None
+    economy: Economy
+    battery: Battery | None  # None where the study says nothing of how storage behaves
+    net_zero_within: float | None  # a share of demand, if zero net energy is a goal
+    outage: Outage | None
+
+    def own_meter(self, bus: str) -> Customer:
+        return Customer(f"bus {bus}", bus, tariff=self.default_tariff)

@@ -1,0 +1,115 @@
+"""A tariff, its prices on a horizon, and the bill for a meter's power."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.model.arrays import Bools, Complexes, Floats, Ints
+from cosim.model.horizon import Horizon
+
+CALENDAR = (2, 12, 24)  # weekday or weekend, month, hour
+
+
+@dataclass(frozen=True, eq=False)
+class DemandCharge:
+    """A price on each month's highest import among the hours of `when`, a `CALENDAR`."""
+
+    per_kw: float
+    when: Bools
+
+
+@dataclass(frozen=True, eq=False)
+class Tariff:
+    """Prices for each kWh are `CALENDAR` arrays.
+
+    Under a `credit_cap`, exports earn `export_per_kwh`, dearest first, until their credit equals
+    the energy charges. The rest earn `wholesale_per_kwh`.
+    """
+
+    name: str
+    energy_per_kwh: Floats
+    export_per_kwh: Floats
+    credit_cap: bool = False
+    wholesale_per_kwh: float = 0.0
+    demand: tuple[DemandCharge, ...] = ()
+    reactive_per_kvar: float = 0.0
+    fixed_per_month: float = 0.0
+    fixed_per_day: float = 0.0
+
+    def on(self, horizon: Horizon) -> "Prices":
+        """Monthly charges are prorated where the horizon holds only part of a month."""
+        times = horizon.times
+        at = ((times.day_of_week >= 5).astype(int), times.month - 1, times.hour)
+        share = horizon.step_h / (24 * times.days_in_month.to_numpy())
+        months = [np.flatnonzero(horizon.months == month) for month in np.unique(horizon.months)]
+
+        def peaks(price: float, applies: Bools) -> list[Peak]:
+            found = [Peak(price * share[steps].sum(), steps[applies[steps]]) for steps in months]
+            return [peak for peak in found if peak.price and peak.steps.size]
+
+        days = horizon.steps * horizon.step_h / 24
+        return Prices(
+            buy=self.energy_per_kwh[at],
+            sell=np.maximum(self.export_per_kwh[at], self.wholesale_per_kwh),
+            wholesale=self.wholesale_per_kwh if self.credit_cap else None,
+            peaks=tuple(p for charge in self.demand for p in peaks(charge.per_kw, charge.when[at])),
+            reactive_peaks=tuple(peaks(self.reactive_per_kvar, np.ones(horizon.steps, bool))),
+            fixed=self.fixed_per_month * share.sum() + self.fixed_per_day * days,
+            step_h=horizon.step_h,
+        )
+
+
+@dataclass(frozen=True)
+class Peak:
+    price: float
+    steps: Ints
+
+
+@dataclass(frozen=True)
+class Bill:
+    """Charges and earnings over a horizon, each positive."""
+
+    energy: float
+    demand: float
+    reactive: float
+    fixed: float
+    export_credit: float
+    wholesale: float
+
+    @property
+    def total(self) -> float:
+        charges = self.energy + self.demand + self.reactive + self.fixed
+        return charges - self.export_credit - self.wholesale
+
+
+@dataclass(frozen=True)
+class Prices:
+    buy: Floats
+    sell: Floats
+    wholesale: float | None  # what exports earn past the credit cap, if there is one
+    peaks: tuple[Peak, ...]
+    reactive_peaks: tuple[Peak, ...]
+    fixed: float
+    step_h: float
+
+    def bill(self, drawn_kva: Complexes) -> Bill:
+        """The meter nets import against export within each step."""
+        imports, exports = (np.maximum(sign * drawn_kva.real, 0.0) for sign in (1, -1))
+        energy = float(self.buy @ imports) * self.step_h
+        credited_kwh = exports * self.step_h
+        wholesale = 0.0
+        if self.wholesale is not None:
+            order = np.argsort(-self.sell, kind="stable")
+            worth = (self.sell * credited_kwh * (self.sell > self.wholesale))[order]
+            within = np.clip(energy - (np.cumsum(worth) - worth), 0.0, worth)
+            credited_kwh[order] = within / np.maximum(self.sell[order], 1e-300)
+            wholesale = self.wholesale * float(exports.sum() * self.step_h - credited_kwh.sum())
+        drawn_kvar = np.maximum(drawn_kva.imag, 0.0)
+        return Bill(
+            energy=energy,
+            demand=float(sum(p.price * imports[p.steps].max() for p in self.peaks)),
+            reactive=float(sum(p.price * drawn_kvar[p.steps].max() for p in self.reactive_peaks)),
+            fixed=self.fixed,
+            export_credit=float(self.sell @ credited_kwh),
+            wholesale=wholesale,
+        )
