@@ -38,6 +38,8 @@ def read_problem(
     for key in () if by_cost else _ONLY_FOR_COSTS:
         if getattr(asked, key):
             raise InputError(place("optimize", key), 'this needs objective = "min_cost".')
+    if not by_cost and (study.goals.zero_net_energy or study.goals.islanding):
+        raise InputError(place("goals"), 'only objective = "min_cost" pursues goals. Set that.')
     sites: dict[str, Site] = {}
     groups = []
     for number, table in enumerate(asked.candidates):
@@ -55,7 +57,7 @@ def read_problem(
         tuple(groups),
         (0.002 if by_cost else 1e-4) if asked.mip_gap is None else asked.mip_gap,
         asked.time_limit_s,
-        asked.max_rounds,
+        1 if asked.network == "none" and not by_cost else asked.max_rounds,
         asked.network,
         asked.polygon_sides,
         asked.days_per_month,
@@ -121,7 +123,7 @@ def _sites(
             sites[key] = Site(
                 *(f"{label}_{name}", table.kind, text, connection, control, table.kva_per_kw),
                 *(least_kw, max_kw),
-                customer=owners[0].name if by_cost else "",
+                customer=owners[0].name if by_cost or len(owners) == 1 else "",
                 kva_range=(table.min_kva_per_kw, table.max_kva_per_kw)
                 if table.size_inverter
                 else None,
@@ -166,7 +168,7 @@ def _roofs(
     sharing: dict[str, list[int]] = {}
     for i, site in enumerate(sites):
         if site.kind == "pv":
-            sharing.setdefault(site.customer or site.connection.bus.name, []).append(i)
+            sharing.setdefault(site.customer if by_cost else site.connection.bus.name, []).append(i)
     customers = community.customers if community else ()
     roofs = [
         (tuple(own), _roof_kw([c for c in customers if key == (c.name if by_cost else c.bus)]))

@@ -3,18 +3,23 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
-from cosim.inputs.designs import COLUMNS, DesignSource, design_table, read_design
+from cosim.inputs.customers import behind_meters
+from cosim.inputs.designs import COLUMNS, PLANNING_COLUMNS, DesignSource, design_table, read_design
 from cosim.inputs.schedules import schedules_beside, with_schedules
 from cosim.inputs.study import Study
 from cosim.inputs.tables import Table
 from cosim.inputs.text import is_unicode, sha256
+from cosim.model.community import Community
 from cosim.model.design import Design
 from cosim.model.errors import Note
 from cosim.model.feeder import Feeder
 from cosim.model.profiles import Profiles
+
+Schedules: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -22,22 +27,33 @@ class GivenDesign:
     table: Table
     file: Path | None
     schedules: Path | pd.DataFrame | None
+    island_schedules: Path | pd.DataFrame | None
 
     @classmethod
     def read(
-        cls, design: DesignSource, schedules: str | os.PathLike[str] | pd.DataFrame | None
+        cls, design: DesignSource, schedules: Schedules | None, island_schedules: Schedules | None
     ) -> "GivenDesign":
         table = design_table(design)
         file = None if isinstance(design, pd.DataFrame) else Path(design)
-        if isinstance(schedules, pd.DataFrame):
-            return cls(table, file, None if schedules.columns.empty else schedules)
-        if schedules is None and file is not None and schedules_beside(file).is_file():
-            schedules = schedules_beside(file)
-        return cls(table, file, None if schedules is None else Path(schedules))
 
-    def fit(self, study: Study, feeder: Feeder, profiles: Profiles) -> tuple[Design, list[Note]]:
+        def found(given: Schedules | None, islanded: bool) -> Path | pd.DataFrame | None:
+            if isinstance(given, pd.DataFrame):
+                return None if given.columns.empty else given
+            if given is None and file is not None and schedules_beside(file, islanded).is_file():
+                return schedules_beside(file, islanded)
+            return None if given is None else Path(given)
+
+        return cls(table, file, found(schedules, False), found(island_schedules, True))
+
+    def fit(
+        self, study: Study, feeder: Feeder, profiles: Profiles, community: Community | None
+    ) -> tuple[Design, list[Note]]:
         design = read_design(self.table, study, feeder, profiles)
-        design = with_schedules(design, self.schedules, profiles, study.profiles.date_order)
+        design = behind_meters(design, community, self.table.name) if community else design
+        is_judged = bool(community and community.battery)
+        design = with_schedules(
+            design, self.schedules, profiles, study.profiles.date_order, not is_judged
+        )
         unscheduled = [unit for unit in design.units if unit.schedule_kw is None]
         findings = {
             "Storage has no schedule, and is judged standing idle": [
@@ -52,19 +68,20 @@ class GivenDesign:
                 unit.name for unit in design.units if unit.kva < unit.kw / 2
             ],
             "Columns of the design are ignored": [
-                c for c in self.table.columns if c not in COLUMNS
+                c for c in self.table.columns if c not in (*COLUMNS, *PLANNING_COLUMNS)
             ],
         }
         if self.file is not None and not is_unicode(self.file.read_bytes()):
             findings["The design is not in Unicode, and was read as Windows-1252"] = [
                 self.file.name
             ]
-        if not design.units:
+        if not design.units and not design.upgrades:
             findings["The design has no units, so the feeder is judged as it is"] = [
                 self.table.name
             ]
         return design, [Note("suspicion", text, tuple(n)) for text, n in findings.items() if n]
 
     def hashes(self) -> dict[str, str]:
-        files = [path for path in (self.file, self.schedules) if isinstance(path, Path)]
+        named = (self.file, self.schedules, self.island_schedules)
+        files = [path for path in named if isinstance(path, Path)]
         return {path.name: sha256(path.read_bytes()) for path in files}

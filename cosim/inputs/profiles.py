@@ -68,10 +68,10 @@ def read_profiles(study: Study) -> ReadProfiles:
     load = values.pop("load", None)
     hashes = {name.as_posix(): sha256(path.read_bytes()) for name, path in files.items()}
     columns = {}
-    for name, (in_kw, found) in wide.items():
-        own, place = found.on(horizon), f'{found.name}, column "{name}"'
+    for name, (in_kw, column) in wide.items():
+        own, place = column.on(horizon), f'{column.name}, column "{name}"'
         own = own if in_kw else _plausible("loads", own, place, horizon)
-        columns[name] = LoadColumn(found.name, own, in_kw)
+        columns[name] = LoadColumn(column.name, own, in_kw)
     return ReadProfiles(Profiles(horizon, load, values), tuple(notes), hashes, columns)
 
 

@@ -13,7 +13,7 @@ from cosim.model.tariff import CALENDAR, DemandCharge, Tariff
 
 
 def read_tariffs(study: Study) -> tuple[dict[str, Tariff], list[Note]]:
-    source, tariffs, notes = source_of(study), {}, []
+    source, tariffs, notes = source_of(study), {}, list[Note]()
     for name, asked in study.tariffs.items():
         export: str | None = asked.export
         if asked.urdb is None:

@@ -183,7 +183,7 @@ class _Reader:
         if not np.isin(periods, range(count)).all():
             raise InputError(
                 f"{self.file}, {key}",
-                f"{structure} has the periods 0 to {count - 1}, and this names another. Correct it.",
+                f"{structure} has the periods 0 to {count - 1}, but this names another. Mend it.",
             )
         return periods.astype(int)
 

@@ -87,6 +87,7 @@ class Problem:
                     round(kw * s.kva_per_kw, 9),
                     0,
                     s.control,
+                    customer=s.customer,
                 )
                 for s, kw in zip(self.sites, sizes_kw.tolist(), strict=True)
                 if kw > 0

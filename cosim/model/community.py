@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from cosim.model.connection import Connection
 from cosim.model.money import Economy
 from cosim.model.storage import Battery
 from cosim.model.tariff import Tariff
@@ -30,6 +31,10 @@ class Outage:
     steps: int
     grid_former: str  # a bus
     planned: bool
+
+    def can_be_formed_by(self, kind: str, connection: Connection) -> bool:
+        is_there = connection.bus.name == self.grid_former and len(connection.legs) == 3
+        return is_there and kind in ("storage", "generator")
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ class Meters:
     nominal_v: Floats
 
     def read_pu(self, volts: Complexes) -> Floats:
-        return np.abs(volts[self.plus] - volts[self.minus]) / self.nominal_v
+        return np.abs(volts[..., self.plus] - volts[..., self.minus]) / self.nominal_v
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,10 @@
 """What OpenDSS finds at a few steps, for the optimiser to correct its picture with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
-from cosim.model.arrays import Bools, Complexes
+import numpy as np
+
+from cosim.model.arrays import Bools, Complexes, Ints
 
 
 @dataclass(frozen=True)
@@ -15,3 +17,16 @@ class Readings:
     unit_kva: Complexes
     source_kva: Complexes
     demand_kva: Complexes  # by customer
+
+    def nearest_solved(self) -> Ints:
+        """For each row, itself or the nearest that solved."""
+        rows, good = np.arange(len(self.solved)), np.flatnonzero(self.solved)
+        return (
+            good[np.rint(np.interp(rows, good, range(len(good)))).astype(int)]
+            if good.size
+            else rows
+        )
+
+    def filled(self) -> "Readings":
+        rows = self.nearest_solved()
+        return Readings(self.solved, *(getattr(self, f.name)[rows] for f in fields(self)[1:]))

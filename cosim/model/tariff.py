@@ -55,7 +55,6 @@ class Tariff:
             peaks=tuple(p for charge in self.demand for p in peaks(charge.per_kw, charge.when[at])),
             reactive_peaks=tuple(peaks(self.reactive_per_kvar, np.ones(horizon.steps, bool))),
             fixed=self.fixed_per_month * share.sum() + self.fixed_per_day * days,
-            step_h=horizon.step_h,
         )
 
 
@@ -90,26 +89,37 @@ class Prices:
     peaks: tuple[Peak, ...]
     reactive_peaks: tuple[Peak, ...]
     fixed: float
-    step_h: float
 
-    def bill(self, drawn_kva: Complexes) -> Bill:
-        """The meter nets import against export within each step."""
-        imports, exports = (np.maximum(sign * drawn_kva.real, 0.0) for sign in (1, -1))
-        energy = float(self.buy @ imports) * self.step_h
-        credited_kwh = exports * self.step_h
-        wholesale = 0.0
+    def at(self, steps: Ints, years: float) -> "Prices":
+        """For some of the steps, with monthly charges scaled from so many years to one."""
+
+        def among(peaks: tuple[Peak, ...]) -> tuple[Peak, ...]:
+            found = [Peak(p.price / years, np.flatnonzero(np.isin(steps, p.steps))) for p in peaks]
+            return tuple(peak for peak in found if peak.steps.size)
+
+        return Prices(
+            *(self.buy[steps], self.sell[steps], self.wholesale),
+            *(among(self.peaks), among(self.reactive_peaks), self.fixed / years),
+        )
+
+    def bill(self, drawn_kva: Complexes, hours: Floats | float) -> Bill:
+        """The meter nets import against export within each step, of so many `hours`."""
+        bought_kwh, sold_kwh = (np.maximum(sign * drawn_kva.real, 0.0) * hours for sign in (1, -1))
+        energy, credited_kwh = float(self.buy @ bought_kwh), sold_kwh.copy()
         if self.wholesale is not None:
             order = np.argsort(-self.sell, kind="stable")
-            worth = (self.sell * credited_kwh * (self.sell > self.wholesale))[order]
+            worth = (self.sell * sold_kwh * (self.sell > self.wholesale))[order]
             within = np.clip(energy - (np.cumsum(worth) - worth), 0.0, worth)
             credited_kwh[order] = within / np.maximum(self.sell[order], 1e-300)
-            wholesale = self.wholesale * float(exports.sum() * self.step_h - credited_kwh.sum())
-        drawn_kvar = np.maximum(drawn_kva.imag, 0.0)
         return Bill(
             energy=energy,
-            demand=float(sum(p.price * imports[p.steps].max() for p in self.peaks)),
-            reactive=float(sum(p.price * drawn_kvar[p.steps].max() for p in self.reactive_peaks)),
+            demand=peak_charges(self.peaks, drawn_kva.real),
+            reactive=peak_charges(self.reactive_peaks, drawn_kva.imag),
             fixed=self.fixed,
             export_credit=float(self.sell @ credited_kwh),
-            wholesale=wholesale,
+            wholesale=(self.wholesale or 0.0) * float((sold_kwh - credited_kwh).sum()),
         )
+
+
+def peak_charges(peaks: tuple[Peak, ...], drawn: Floats) -> float:
+    return float(sum(peak.price * max(drawn[peak.steps].max(), 0.0) for peak in peaks))

@@ -62,7 +62,7 @@ class StepModel:
     def __init__(
         self, topology: Topology, point: OperatingPoint, sizes_kw: Floats, response: Response
     ) -> None:
-        self.step, self.topology = point.step, topology
+        self.step, self.topology, self.volts = point.step, topology, point.volts
         feeder, branches, volts = topology.feeder, topology.feeder.branches, point.volts
         self._admittance, by_tap = tap_effects(feeder, point)
         amps = self._admittance @ volts
@@ -96,7 +96,7 @@ class StepModel:
 
         by_target = self._factors.solve(topology.tap_change.T.toarray())
         centring = by_target @ -off_middle
-        per_kw = response(site_pu + site_voltage @ centring)
+        self.per_kw = per_kw = response(site_pu + site_voltage @ centring)
         injected = amps_per_kva @ sparse.diags_array(np.conj(per_kw))
         no_taps = sparse.csr_array((topology.taps, topology.legs.owners))
         self._sites = sparse.vstack([injected.real, injected.imag, no_taps], format="csc")

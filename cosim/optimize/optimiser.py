@@ -12,6 +12,7 @@ from cosim.model.errors import EngineError
 from cosim.model.feeder import Feeder
 from cosim.model.limits import Checks
 from cosim.model.profiles import Profiles
+from cosim.network.classic import CLASSIC_MODELS, ClassicModel
 from cosim.optimize.blocks.objectives import Cost
 from cosim.optimize.caution import Caution
 from cosim.optimize.descent import Descent
@@ -41,7 +42,7 @@ class Optimiser:
         baseline: Evidence,
         probe: Probe,
     ) -> None:
-        self._problem, self._baseline = problem, baseline
+        self._problem, self._feeder, self._baseline = problem, feeder, baseline
         self._checks, self._allowed = checks, allowed
         self._lineariser = Lineariser(problem, feeder, profiles, probe)
         self._output = mean_output(problem, profiles)
@@ -108,7 +109,13 @@ class Optimiser:
         descent = self._descent()
         if not self._proposals:
             # The linear model's own answer, which shows what checking it is worth.
-            return linear_proposal(descent, self._picture)
+            problem, picture = self._problem, self._picture
+            if problem.network == "none":
+                descent = replace(descent, ceilings=descent.ceilings + np.inf)
+            elif problem.network in CLASSIC_MODELS:
+                ports = [site.connection for site in problem.sites]
+                picture = picture.as_seen_by(ClassicModel(problem.network, self._feeder, ports))
+            return linear_proposal(descent, picture)
         last = self._proposals[-1].solution
         holds = self._studied is self.best and np.array_equal(last.sizes_kw, self._studied.sizes_kw)
         is_settled = holds and len(self._proposals) > 1

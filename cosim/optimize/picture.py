@@ -10,6 +10,8 @@ from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.envelope import Envelope
 from cosim.model.feeder import Branches
 from cosim.model.limits import Checks, signed
+from cosim.network.classic import ClassicModel
+from cosim.network.classic_step import ClassicStep
 from cosim.network.linear import StepModel
 
 
@@ -37,6 +39,7 @@ class Picture:
     models: Sequence[StepModel]
     offsets: Floats
     simulated_directions: Complexes  # (step, flow)
+    stand_ins: Sequence[ClassicStep] = ()  # for the models' voltages and flows
 
     @classmethod
     def calibrated(
@@ -57,6 +60,10 @@ class Picture:
     def moved(self, sizes_kw: Floats, models: Sequence[StepModel]) -> "Picture":
         return replace(self, sizes_kw=sizes_kw, models=models)
 
+    def as_seen_by(self, classic: ClassicModel) -> "Picture":
+        slopes = classic.slopes()
+        return replace(self, stand_ins=[ClassicStep(classic, slopes, m) for m in self.models])
+
     @property
     def steps(self) -> Ints:
         return np.array([model.step for model in self.models])
@@ -70,10 +77,7 @@ class Picture:
 
     @cached_property
     def flow_checks(self) -> Ints:
-        flows = np.arange(self.simulated_directions.shape[1])
-        return (
-            2 * self.checks.meters + np.searchsorted(self.branches.first_flow, flows, "right") - 1
-        )
+        return 2 * self.checks.meters + self.branches.flow_element
 
     def flow_offsets(self, row: int, flows: Complexes) -> Floats:
         """A peak found in one direction says nothing of the other, so its offset fades."""
@@ -89,7 +93,8 @@ class Picture:
         slopes, values = np.zeros((len(checks), len(sizes_kw))), np.zeros(len(checks))
         ends = np.r_[self.branches.first_flow, len(self.flow_checks)]
         for row in np.unique(steps):
-            model, (by_check, by_flow, flows) = self.models[row], self._predict(row, sizes_kw)
+            model = (self.stand_ins or self.models)[row]
+            by_check, by_flow, flows = self._predict(row, sizes_kw)
             values[steps == row] = by_check[checks[steps == row]]
             if (at := np.flatnonzero((steps == row) & (checks < 2 * meters))).size:
                 sign = np.where(checks[at] < meters, 1.0, -1.0)
@@ -107,7 +112,7 @@ class Picture:
         return Rows(slopes / scale[:, None], bounds / scale, checks)
 
     def _predict(self, row: int, sizes_kw: Floats) -> tuple[Floats, Floats, Complexes]:
-        voltage_pu, flows = self.models[row].after(sizes_kw - self.sizes_kw)
+        voltage_pu, flows = (self.stand_ins or self.models)[row].after(sizes_kw - self.sizes_kw)
         by_flow = np.abs(flows) + self.flow_offsets(row, flows)
         by_check = signed(voltage_pu, self.branches.worst(by_flow))
         by_check[: 2 * len(voltage_pu)] += self.offsets[row, : 2 * len(voltage_pu)]

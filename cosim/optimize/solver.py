@@ -16,6 +16,7 @@ _PLAIN_BRANCHING = {
     "mip_allow_restart": False,
     "mip_pscost_minreliable": 0,
 }
+_LOST = (TerminationCondition.unknown, TerminationCondition.error)
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,19 @@ class Solver:
         config.auto_updates.update_parameters = False
 
     def solve(self, seconds: float, has_integers: bool = False) -> Outcome:
+        results = self._run(seconds, has_integers)
+        if results.termination_condition in _LOST:
+            # Rows added to an old basis can leave it too ill-conditioned to finish from.
+            self._highs.set_instance(self._model)
+            self._spent_s = 0.0
+            results = self._run(seconds, has_integers)
+        found = results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible)
+        if found:
+            results.solution_loader.load_vars()
+        timed_out = results.termination_condition == TerminationCondition.maxTimeLimit
+        return Outcome(found, timed_out, results.incumbent_objective, results.objective_bound)
+
+    def _run(self, seconds: float, has_integers: bool) -> Any:
         # HiGHS times branch and bound from its start, but a linear program from the first solve.
         results = self._highs.solve(
             self._model,
@@ -51,8 +65,4 @@ class Solver:
             warmstart_discrete_vars=has_integers,
         )
         self._spent_s = results.timing_info.highs_time
-        found = results.solution_status in (SolutionStatus.optimal, SolutionStatus.feasible)
-        if found:
-            results.solution_loader.load_vars()
-        timed_out = results.termination_condition == TerminationCondition.maxTimeLimit
-        return Outcome(found, timed_out, results.incumbent_objective, results.objective_bound)
+        return results

@@ -10,6 +10,7 @@ from pathlib import Path
 from cosim.model.errors import InputError
 
 SUMMARY = "summary.json"
+ISLAND = "island"
 FORMAT_VERSION = 1
 
 

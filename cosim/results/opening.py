@@ -11,7 +11,7 @@ import pandas as pd
 from cosim.inputs.spreadsheet import unguard
 from cosim.inputs.text import read_text
 from cosim.model.errors import InputError
-from cosim.results.folder import FORMAT_VERSION, SUMMARY
+from cosim.results.folder import FORMAT_VERSION, ISLAND, SUMMARY
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,6 +26,9 @@ _TEXT_COLUMNS = (
     "priority",
     "binding_element",
     "binding_limit",
+    "customer",
+    "class",
+    "tariff",
 )
 
 
@@ -75,6 +78,26 @@ class Results:
     @cached_property
     def headroom(self) -> pd.DataFrame:
         return self._table("headroom.csv")
+
+    @cached_property
+    def customers(self) -> pd.DataFrame:
+        """Each customer's energy, bills before and after, net present cost and payback."""
+        return self._table("customers.csv")
+
+    @cached_property
+    def models(self) -> pd.DataFrame:
+        """Each linear model's error against OpenDSS on the design."""
+        return self._table("models.csv")
+
+    @cached_property
+    def days(self) -> pd.DataFrame:
+        """The days from which `min_cost` took its sizes."""
+        return self._table("days.csv")
+
+    @cached_property
+    def island(self) -> "Results | None":
+        """The outage, where islanding is a goal."""
+        return open_results(self.path / ISLAND) if ISLAND in self.summary["files"] else None
 
     @cached_property
     def timeseries(self) -> "xr.Dataset":

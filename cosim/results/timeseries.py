@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.design import Design
-from cosim.model.feeder import Feeder
-from cosim.model.horizon import Horizon
+from cosim.opendss.model import Circuit
 from cosim.simulate.record import Record
 
 # name: (second dimension, units, description)
@@ -24,6 +24,8 @@ _VARIABLES = {
     "source_kvar": ("phase", "kvar", "reactive power from the source"),
     "tap": ("regulator", "steps", "tap position, from neutral"),
     "capacitor_steps": ("capacitor", "steps", "steps in service"),
+    "demand_kw": ("customer", "kW", "a customer's loads, less any DER that it had before"),
+    "demand_kvar": ("customer", "kvar", "the same, in reactive power"),
     "losses_kw": (None, "kW", "losses in lines and transformers"),
     "solved": (None, "1", "1 where the step solved; other variables are NaN elsewhere"),
 }
@@ -32,9 +34,8 @@ _VARIABLES = {
 class TimeSeriesWriter:
     """Uses Zarr format 2, in which text labels and consolidated metadata are standard."""
 
-    def __init__(
-        self, path: Path, feeder: Feeder, design: Design, horizon: Horizon, chunk_steps: int
-    ) -> None:
+    def __init__(self, path: Path, circuit: Circuit, design: Design, chunk_steps: int) -> None:
+        feeder, horizon = circuit.feeder, circuit.profiles.horizon
         self._regulators = feeder.regulators
         labels = {
             "node": feeder.meters.names,
@@ -43,6 +44,7 @@ class TimeSeriesWriter:
             "phase": ["a", "b", "c"],
             "regulator": [regulator.name for regulator in feeder.regulators],
             "capacitor": feeder.switched_capacitors,
+            "customer": [customer.name for customer in circuit.customers],
         }
         coordinates = {name: np.array(values, dtype=str) for name, values in labels.items()}
         xr.Dataset(coords={"time": horizon.times, **coordinates}).to_zarr(
@@ -59,7 +61,7 @@ class TimeSeriesWriter:
                 dtype="int8"
                 if name == "solved"
                 else "float64"
-                if across in (None, "phase")
+                if across in (None, "phase", "customer")
                 else "float32",
                 fill_value=None if name == "solved" else np.nan,
                 attributes={
@@ -69,9 +71,7 @@ class TimeSeriesWriter:
                 },
                 config={"write_empty_chunks": True},
             )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            zarr.consolidate_metadata(path, zarr_format=2)
+        _consolidate(path)
 
     def add(self, record: Record) -> None:
         taps, masks = np.split(record.state, [len(self._regulators)], axis=1)
@@ -87,9 +87,40 @@ class TimeSeriesWriter:
             "source_kvar": record.source_kva.imag,
             "tap": np.round((taps - neutral) / tap_step, 3),
             "capacitor_steps": np.bitwise_count(masks.astype(np.int64)),
+            "demand_kw": record.demand_kva.real,
+            "demand_kvar": record.demand_kva.imag,
             "losses_kw": record.losses_kw,
             "solved": record.solved,
         }
         for name, array in self._arrays.items():
             if array.size:
                 array[record.steps] = values[name]
+
+
+def read_steps(path: Path, name: str, steps: Ints | None = None) -> Floats:
+    array: Any = zarr.open_array(path / name, mode="r", zarr_format=2)
+    if not array.size:
+        return np.zeros((array.shape[0] if steps is None else len(steps), 0))
+    return np.asarray(array[:] if steps is None else array.oindex[steps], dtype=float)
+
+
+def read_kva(path: Path, stem: str, steps: Ints | None = None) -> Complexes:
+    return read_steps(path, f"{stem}_kw", steps) + 1j * read_steps(path, f"{stem}_kvar", steps)
+
+
+def add_stored_energy(path: Path, stored_kwh: Floats) -> None:
+    description = "in storage after the step, rebuilt from der_kw; NaN for other units"
+    attributes: Any = {
+        "_ARRAY_DIMENSIONS": ["time", "der"],
+        "units": "kWh",
+        "long_name": description,
+    }
+    group = zarr.open_group(path, mode="a", zarr_format=2, use_consolidated=False)
+    group.create_array("stored_kwh", data=stored_kwh, fill_value=np.nan, attributes=attributes)
+    _consolidate(path)
+
+
+def _consolidate(path: Path) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        zarr.consolidate_metadata(path, zarr_format=2)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.inputs.designs import COLUMNS
+from cosim.inputs.designs import COLUMNS, PLANNING_COLUMNS, UPGRADE
 from cosim.inputs.schedules import schedules_beside
 from cosim.inputs.spreadsheet import guard
 from cosim.model.design import Design
@@ -18,6 +18,7 @@ from cosim.model.horizon import Horizon
 from cosim.results.folder import FORMAT_VERSION, SUMMARY
 from cosim.simulate.tally import Tally
 
+DESIGN = "design.csv"
 _PACKAGES = (
     "opendssdirect.py",
     "dss_python_backend",
@@ -47,17 +48,28 @@ def write_table(table: pd.DataFrame, path: Path, digits: int | None = 7) -> None
 
 def write_design(design: Design, horizon: Horizon, folder: Path) -> None:
     """With every default spelt out and every digit kept, so that it reads back the same."""
-    rows = [
-        (
-            *(unit.name, unit.kind, unit.bus, unit.kw, unit.kva, unit.kwh, unit.control.mode),
-            unit.control.curve.name if unit.control.follows_voltage else None,
-            unit.control.priority if unit.control.has_volt_var else None,
-            unit.control.power_factor if unit.control.mode == "fixed_pf" else None,
-        )
+    rows: list[dict[str, Any]] = [
+        {
+            **{key: getattr(unit, key) for key in ("name", "kind", "bus", "kw", "kva", "kwh")},
+            "control": unit.control.mode,
+            "curve": unit.control.curve.name if unit.control.follows_voltage else None,
+            "priority": unit.control.priority if unit.control.has_volt_var else None,
+            "power_factor": unit.control.power_factor if unit.control.mode == "fixed_pf" else None,
+            "customer": unit.customer or None,
+            "initial_kwh": unit.initial_kwh,
+        }
         for unit in design.units
     ]
-    path = folder / "design.csv"
-    write_table(pd.DataFrame(rows, columns=COLUMNS), path, digits=None)
+    rows += [
+        {"name": upgrade.transformer, "kind": UPGRADE, "kw": 0.0, "kva": upgrade.kva, "kwh": 0.0}
+        for upgrade in design.upgrades
+    ]
+    used = [key for key in PLANNING_COLUMNS if any(row.get(key) is not None for row in rows)]
+    write_table(pd.DataFrame(rows, columns=[*COLUMNS, *used]), folder / DESIGN, digits=None)
+    write_schedules(design, horizon, schedules_beside(folder / DESIGN))
+
+
+def write_schedules(design: Design, horizon: Horizon, path: Path) -> None:
     schedules = {
         f"{unit.name}.{part}": values
         for unit in design.units
@@ -65,9 +77,7 @@ def write_design(design: Design, horizon: Horizon, folder: Path) -> None:
         if values is not None
     }
     if schedules:
-        write_table(
-            pd.DataFrame({"time": horizon.times, **schedules}), schedules_beside(path), digits=None
-        )
+        write_table(pd.DataFrame({"time": horizon.times, **schedules}), path, digits=None)
 
 
 def unit_table(tally: Tally) -> pd.DataFrame:
@@ -76,6 +86,7 @@ def unit_table(tally: Tally) -> pd.DataFrame:
         {
             "name": [unit.name for unit in units],
             "connection": [unit.connection.description for unit in units],
+            "ac_dc_ratio": [u.kva / u.kw if u.kind == "pv" and u.kw else None for u in units],
             "energy_kwh": tally.delivered_kwh,
             "curtailed_kwh": tally.curtailed_kwh,
             "clipped_kwh": tally.clipped_kwh,

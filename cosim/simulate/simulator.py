@@ -28,6 +28,7 @@ class Listener(Protocol):
     def add(self, record: Record) -> None: ...
 
 
+T = TypeVar("T")
 L = TypeVar("L", bound=Listener)
 
 
@@ -37,7 +38,7 @@ class Simulator:
     def __init__(self, client: Client, circuit: Circuit) -> None:
         self.circuit = circuit
         self.chunks = plan_chunks(circuit)
-        self._client = client
+        self.client = client
         self._shared_circuit = self._share(circuit)
         self._damping = 0
 
@@ -86,8 +87,14 @@ class Simulator:
                     points[row] = point
         return points
 
+    def each(self, task: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> Iterator[T]:
+        """Run `task(circuit, damping, *own)` on the workers' engines, and yield the results."""
+        damping = DAMPINGS[self._damping]
+        tasks = [self._submit(_unpacked, task, damping, self._share(own)) for own in arguments]
+        return map(_result, tasks)
+
     def _in_parallel(self, overlay: Future, give_up: bool) -> Iterator[Record | None]:
-        window = 2 * max(sum(self._client.nthreads().values()), 1) + 1
+        window = 2 * max(sum(self.client.nthreads().values()), 1) + 1
         waiting: deque[Future] = deque()
         before: Record | None = None
         for position, steps in enumerate(self.chunks):
@@ -112,11 +119,11 @@ class Simulator:
         for steps in self.chunks:
             task = self._submit(continue_chunk, overlay, steps, give_up, token, **where)
             chunk: Chunk | None = _result(task)
-            where = {"workers": self._client.who_has([task])[task.key], "allow_other_workers": True}
+            where = {"workers": self.client.who_has([task])[task.key], "allow_other_workers": True}
             yield None if chunk is None else chunk.record
 
     def _submit(self, task: Callable[..., Any], *arguments: Any, **options: Any) -> Future:
-        return self._client.submit(
+        return self.client.submit(
             in_turn, task, self._shared_circuit, *arguments, pure=False, **options
         )
 
@@ -124,7 +131,11 @@ class Simulator:
         """A task and not scattered data, so that it outlives the worker that held it."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._client.submit(pickle.loads, pickle.dumps(value), pure=False)
+            return self.client.submit(pickle.loads, pickle.dumps(value), pure=False)
+
+
+def _unpacked(circuit: Circuit, task: Callable[..., T], damping: float, own: tuple[Any, ...]) -> T:
+    return task(circuit, damping, *own)
 
 
 def _result(task: Future) -> Any:

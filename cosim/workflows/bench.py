@@ -22,13 +22,14 @@ from cosim.opendss.engine import write_files
 from cosim.opendss.model import Overlay
 from cosim.results.folder import check_output, publish, staging
 from cosim.results.opening import Results, open_results
-from cosim.results.timeseries import TimeSeriesWriter
+from cosim.results.timeseries import TimeSeriesWriter, add_stored_energy
 from cosim.results.writing import unit_table, write_design, write_summary, write_table
 from cosim.simulate.assess import element_table
 from cosim.simulate.cluster import check_choice, connected
 from cosim.simulate.record import Record
 from cosim.simulate.simulator import Simulator
 from cosim.simulate.tally import Tally
+from cosim.workflows.accounts import Accounts, draw_up
 from cosim.workflows.case import Case
 from cosim.workflows.progress import Reporter
 from cosim.workflows.summary import summarise
@@ -51,6 +52,11 @@ class Simulation:
     overlay: Overlay
     tally: Tally
     store: Path
+    accounts: Accounts | None = None
+
+    @property
+    def passes(self) -> bool:
+        return self.tally.passes and not (self.accounts and self.accounts.shortfalls)
 
 
 @dataclass(frozen=True)
@@ -92,6 +98,8 @@ def open_bench(
 
 
 class Bench:
+    """`allowed` is how far each check may go, where another bench's baseline has settled that."""
+
     def __init__(
         self,
         case: Case,
@@ -100,56 +108,66 @@ class Bench:
         stage: Path,
         reporter: Reporter,
         bands: Ints,
+        allowed: Floats | None = None,
     ) -> None:
-        self.case, self.simulator = case, simulator
-        self._output, self._stage, self._reporter, self._bands = output, stage, reporter, bands
+        self.case, self.simulator, self.reporter = case, simulator, reporter
+        self.stage, self.folder = stage, stage / "finished"
+        self._output, self._bands = output, bands
         self._count = 0
         # Against itself, the baseline is no worse anywhere.
-        self.allowed: Floats = case.checks.allowed(np.full(len(case.checks.limit), np.inf))
+        unbounded = case.checks.allowed(np.full(len(case.checks.limit), np.inf))
+        self.allowed: Floats = unbounded if allowed is None else allowed
         self.baseline = self.simulate(Design(), "Baseline")
-        self.allowed = self.baseline.tally.allowed = case.checks.allowed(
-            self.baseline.tally.envelope.overall
-        )
+        if allowed is None:
+            self.allowed = self.baseline.tally.allowed = case.checks.allowed(
+                self.baseline.tally.envelope.overall
+            )
 
     def simulate(self, design: Design, label: str) -> Simulation:
-        circuit = self.case.circuit
-        feeder, horizon = circuit.feeder, circuit.profiles.horizon
+        case, circuit = self.case, self.case.circuit
+        allowed = case.checks.after(design.upgrades, self.allowed)
         self._count += 1
-        store = self._stage / f"{self._count}.zarr"
-        with self._reporter.bar(label, horizon.steps) as advance:
+        store = self.stage / f"{self._count}.zarr"
+        with self.reporter.bar(label, circuit.profiles.horizon.steps) as advance:
 
             def listen() -> _Recorder:
                 tally = Tally(
-                    feeder, circuit.profiles, design, self.case.checks, self.allowed, self._bands
+                    circuit.feeder, circuit.profiles, design, case.checks, allowed, self._bands
                 )
-                writer = TimeSeriesWriter(
-                    store, feeder, design, horizon, len(self.simulator.chunks[0])
-                )
+                writer = TimeSeriesWriter(store, circuit, design, len(self.simulator.chunks[0]))
                 return _Recorder(tally, writer, advance)
 
             overlay, recorder = self.simulator.simulate(design, listen)
-        return Simulation(overlay, recorder.tally, store)
+        accounts = None
+        if case.community is not None:
+            before = store if self._count == 1 else self.baseline.store
+            accounts = draw_up(case.community, circuit.profiles.horizon, design, store, before)
+        return Simulation(overlay, recorder.tally, store, accounts)
 
     def probe(
         self, design: Design, steps: Sequence[int], states: Floats
     ) -> list[OperatingPoint | None]:
-        self._reporter.redraw()
+        self.reporter.redraw()
         return self.simulator.probe(design, steps, states)
 
     def discard(self, simulation: Simulation) -> None:
         if simulation is not self.baseline:
             shutil.rmtree(simulation.store)
 
-    def finish(
+    def write(
         self,
         simulation: Simulation,
+        folder: Path,
         headline: Mapping[str, Any],
         tables: Mapping[str, pd.DataFrame],
         notes: Sequence[Note] = (),
-    ) -> Results:
-        """Write a simulation up as the results. `headline` adds to the summary, or overrides it."""
-        case, tally = self.case, simulation.tally
-        folder = self._stage / "finished"
+        shortfalls: Sequence[str] = (),
+    ) -> dict[str, Any]:
+        """Write a simulation up. `headline` adds to the summary, or overrides it.
+
+        `shortfalls` are sentences on what fails it, beside its limits and its accounts.
+        """
+        case, tally, accounts = self.case, simulation.tally, simulation.accounts
         write_files({**case.circuit.files, **simulation.overlay.files}, folder / "dss")
         simulation.store.rename(folder / "timeseries.zarr")
         write_design(tally.design, case.circuit.profiles.horizon, folder)
@@ -157,14 +175,30 @@ class Bench:
         violations = elements[elements["level"] == "critical"].drop(
             columns=["level", "marginal_hours"]
         )
-        own = {
-            "elements.csv": elements,
-            "violations.csv": violations,
-            "units.csv": unit_table(tally),
-        }
+        units = unit_table(tally)
+        if accounts is not None:
+            headline, notes = accounts.figures | dict(headline), [*notes, *accounts.notes]
+            shortfalls = [*accounts.shortfalls, *shortfalls]
+            write_table(accounts.customers, folder / "customers.csv", digits=12)
+            if accounts.charge is not None:
+                add_stored_energy(folder / "timeseries.zarr", accounts.charge.stored_kwh)
+                units = units.assign(**accounts.charge.extremes())
+        own = {"elements.csv": elements, "violations.csv": violations, "units.csv": units}
         for name, table in {**own, **tables}.items():
             write_table(table, folder / name)
-        summary = summarise(case, tally, self.baseline.tally, elements, headline, notes)
+        summary = summarise(case, tally, self.baseline.tally, elements, headline, notes, shortfalls)
         write_summary(summary, folder)
-        publish(folder, self._output)
+        return summary
+
+    def finish(
+        self,
+        simulation: Simulation,
+        headline: Mapping[str, Any],
+        tables: Mapping[str, pd.DataFrame],
+        notes: Sequence[Note] = (),
+        shortfalls: Sequence[str] = (),
+    ) -> Results:
+        """Write a simulation up as the results."""
+        self.write(simulation, self.folder, headline, tables, notes, shortfalls)
+        publish(self.folder, self._output)
         return open_results(self._output)

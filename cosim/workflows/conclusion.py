@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from cosim.model.candidates import Problem
 from cosim.model.errors import Note, some
 from cosim.model.limits import TOLERANCE
 from cosim.results.opening import Results
 from cosim.simulate.assess import element_table
 from cosim.simulate.tally import Tally
 from cosim.workflows.bench import Bench
+from cosim.workflows.linear_models import model_errors
 from cosim.workflows.rounds import Round, RoundLog
 
 _LOWER_THE_BOUNDS = "Lower min_kw, min_sites or min_total_kw"
@@ -42,7 +44,7 @@ def conclude(bench: Bench, log: RoundLog, stop_reason: str, bare_is_best: bool) 
             f"{_LOWER_THE_BOUNDS}, or raise time_limit_s."
         )
     elif tally.solved.all() and not tally.passes:
-        headline |= _no_design(tally, bench.baseline.tally, stop_reason, log.count)
+        headline |= no_design(tally, bench.baseline.tally, stop_reason, log.count, log.problem)
 
     findings = []
     if tally.passes and not tally.design.units and "verdict" not in headline:
@@ -55,15 +57,21 @@ def conclude(bench: Bench, log: RoundLog, stop_reason: str, bare_is_best: bool) 
     if stop_reason == "max_rounds" and tally.passes:
         findings.append("The loop stopped at max_rounds, so a better design may exist")
     notes = [Note("suspicion", finding) for finding in findings]
-    return bench.finish(simulation, headline, log.tables(), notes)
+    return bench.finish(simulation, headline, log.tables() | model_errors(bench, simulation), notes)
 
 
-def _no_design(closest: Tally, baseline: Tally, stop_reason: str, rounds: int) -> dict[str, Any]:
+def no_design(
+    closest: Tally, baseline: Tally, stop_reason: str, rounds: int, problem: Problem
+) -> dict[str, Any]:
     failing = element_table(closest, baseline).query("fails")
-    conflicts = _by_limit(zip(failing["limit"], failing["element"], strict=True))
+    conflicts = by_limit(zip(failing["limit"], failing["element"], strict=True))
     opening = "No design within the candidates' bounds meets the limits"
-    if stop_reason != "infeasible":
+    if problem.network == "none" and stop_reason != "infeasible":
+        opening, remedy = "The network was left out", "Remove optimize.network to heed it"
+    elif stop_reason != "infeasible":
         opening, remedy = f"No design held in {rounds} round(s)", "Raise optimize.max_rounds"
+    elif problem.objective == "min_cost":
+        remedy = "Allow more storage or upgrades, or widen the limits"
     elif (closest.envelope.worst[0] > closest.allowed + TOLERANCE).any():
         remedy = (
             "Some limits break while the candidates have no output, which no size can cure: "
@@ -76,9 +84,10 @@ def _no_design(closest: Tally, baseline: Tally, stop_reason: str, rounds: int) -
             "The feeder breaks limits without any design: widen the candidates or the limits, "
             'or set preexisting = "no_worse"'
         )
+    subject = "The closest still" if rounds > 1 and problem.network != "none" else "The design"
     return {
         "verdict": "infeasible" if stop_reason == "infeasible" else "fail",
-        "reason": f"{opening}. The closest still breaks {'; '.join(conflicts)}. {remedy}.",
+        "reason": f"{opening}. {subject} breaks {'; '.join(conflicts)}. {remedy}.",
         "limited_by": conflicts,
     }
 
@@ -86,7 +95,7 @@ def _no_design(closest: Tally, baseline: Tally, stop_reason: str, rounds: int) -
 def _limited_by(log: RoundLog, kept: Round | None) -> list[str]:
     problem, last = log.problem, log.last
     if kept is None:
-        return _by_limit(last.binding()) if last else []
+        return by_limit(last.binding()) if last else []
     is_losses, sizes_kw = problem.objective == "min_losses", kept.proposal.sizes_kw
     binding = kept.binding(within=0.01 if is_losses else np.inf)
     bounds, capped = [], 0
@@ -104,7 +113,7 @@ def _limited_by(log: RoundLog, kept: Round | None) -> list[str]:
         capped += built_kw.sum() >= min(most_kw, group.max_total_kw or np.inf) * (1 - 1e-4)
     if capped == len(problem.groups):
         return bounds
-    found = _by_limit(binding)
+    found = by_limit(binding)
     if (
         last
         and last.binding()
@@ -112,13 +121,13 @@ def _limited_by(log: RoundLog, kept: Round | None) -> list[str]:
         and not set(last.binding()) <= set(binding)
     ):
         size = f"{last.tally.design.installed_kw:,.1f} kW"
-        found.append(f"{_by_limit(last.binding())[0]}, which {size} broke in round {last.number}")
+        found.append(f"{by_limit(last.binding())[0]}, which {size} broke in round {last.number}")
     if is_losses and not binding and full < np.count_nonzero(sizes_kw):
         found.append("losses, which larger units would raise")
     return found + bounds
 
 
-def _by_limit(pairs: Iterable[tuple[str, str]]) -> list[str]:
+def by_limit(pairs: Iterable[tuple[str, str]]) -> list[str]:
     elements = defaultdict(list)
     for limit, element in pairs:
         elements[limit].append(element)

@@ -12,6 +12,8 @@ from cosim.results.opening import Results
 from cosim.workflows.bench import Compute, Folder, Simulation, open_bench
 from cosim.workflows.case import StudyLike, as_study, prepare
 from cosim.workflows.conclusion import conclude
+from cosim.workflows.linear_models import require_fitting_model
+from cosim.workflows.plan import check_plan, plan
 from cosim.workflows.progress import Reporter
 from cosim.workflows.rounds import RoundLog
 
@@ -39,6 +41,11 @@ def run(
     case = prepare(study)
     feeder, profiles = case.circuit.feeder, case.circuit.profiles
     problem = read_problem(study, feeder, profiles, case.community)
+    require_fitting_model(case, problem)
+    if problem.objective == "min_cost":
+        setting = check_plan(case, problem)
+        with open_bench(case, output, compute, reporter) as bench:
+            return plan(bench, setting)
     bands = output_bands(mean_output(problem, profiles))
 
     with open_bench(case, output, compute, reporter, bands) as bench:

@@ -24,6 +24,7 @@ def summarise(
     elements: pd.DataFrame,
     headline: Mapping[str, Any],
     notes: Sequence[Note],
+    shortfalls: Sequence[str],
 ) -> dict[str, Any]:
     feeder, horizon = case.circuit.feeder, case.circuit.profiles.horizon
     unsolved = np.flatnonzero(~tally.solved)
@@ -32,13 +33,23 @@ def summarise(
             *notes,
             Note("suspicion", "The baseline has unsolved steps; its figures omit them"),
         ]
+    reason = _why_unsolved(tally, baseline) if unsolved.size else _why(tally, elements)
+    falls_short = bool(shortfalls) and not unsolved.size
+    if falls_short:
+        reason = " ".join([*shortfalls, *([] if tally.passes else [reason])])
     return {
-        "verdict": verdict(tally),
-        "reason": _why_unsolved(tally, baseline) if unsolved.size else _why(tally, elements),
+        "verdict": "fail" if falls_short else verdict(tally),
+        "reason": reason,
         "steps": horizon.steps,
         "unsolved_steps": len(unsolved),
         "installed_kw": tally.design.installed_kw,
+        "pv_kw": float(sum(unit.kw for unit in tally.design.units if unit.kind == "pv")),
+        "storage_kwh": float(sum(u.kwh for u in tally.design.units if u.kind == "storage")),
+        "upgrades": len(tally.design.upgrades),
         **figures(tally),
+        "overloaded_transformers": int(
+            ((elements["limit"] == "transformer_loading") & (elements["level"] == "critical")).sum()
+        ),
         "transformer_phase_loading_max": max(tally.phase_loading.tolist(), default=None),
         "failing_hours": float(tally.any_failing.sum() * horizon.step_h),
         "failing_limits": int(elements["fails"].sum()),

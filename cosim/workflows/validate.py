@@ -1,17 +1,17 @@
 """Judge a given design, or the feeder as it is."""
 
-import os
 from dataclasses import replace
 
-import pandas as pd
 from distributed import Client
 
 from cosim.inputs.designs import DesignSource
-from cosim.inputs.given_design import GivenDesign
+from cosim.inputs.given_design import GivenDesign, Schedules
+from cosim.model.design import Design
 from cosim.model.errors import InputError
 from cosim.results.opening import Results
 from cosim.workflows.bench import Compute, Folder, open_bench
 from cosim.workflows.case import StudyLike, as_study, prepare
+from cosim.workflows.island import Island, require_former
 from cosim.workflows.progress import Reporter
 
 
@@ -19,7 +19,8 @@ def validate(
     study: StudyLike,
     design: DesignSource | None = None,
     *,
-    schedules: str | os.PathLike[str] | pd.DataFrame | None = None,
+    schedules: Schedules | None = None,
+    island_schedules: Schedules | None = None,
     output: Folder | None = None,
     client: Client | None = None,
     workers: int | None = None,
@@ -29,19 +30,26 @@ def validate(
     """Simulate a design at every step, and judge it against the study's limits.
 
     `design` is a CSV file or a DataFrame with the same columns; without one, the feeder is judged
-    as it is. `schedules` defaults to `NAME_schedules.csv` beside `NAME.csv`. The other arguments
-    are those of `run`.
+    as it is. `schedules` defaults to `NAME_schedules.csv` beside `NAME.csv`, and
+    `island_schedules` to `NAME_island_schedules.csv`. The other arguments are those of `run`.
     """
     compute, reporter = Compute(client, workers, scheduler), Reporter(progress)
     study = as_study(study)
     if design is None and schedules is not None:
         raise InputError("schedules", "there is no design to schedule. Give one.")
-    given = None if design is None else GivenDesign.read(design, schedules)
+    given = None if design is None else GivenDesign.read(design, schedules, island_schedules)
     case = prepare(study)
-    units = None
+    built = Design()
     if given is not None:
-        units, notes = given.fit(study, case.circuit.feeder, case.circuit.profiles)
+        built, notes = given.fit(study, case.circuit.feeder, case.circuit.profiles, case.community)
         case = replace(case, notes=(*notes, *case.notes), hashes=case.hashes | given.hashes())
+    outage = case.community and case.community.outage
+    former = require_former(case, built.units) if outage and given else None
     with open_bench(case, output, compute, reporter) as bench:
-        simulation = bench.simulate(units, "Design") if units and units.units else bench.baseline
-        return bench.finish(simulation, {}, {})
+        is_bare = not built.units and not built.upgrades
+        simulation = bench.baseline if is_bare else bench.simulate(built, "Design")
+        if given is None or former is None or not simulation.tally.solved.all():
+            unmet = ["Nothing is built that could form an island."] * bool(outage and not given)
+            return bench.finish(simulation, {}, {}, shortfalls=unmet)
+        island = Island(bench, former)
+        return island.simulate(island.scheduled(built, given), simulation).finish({}, {})

@@ -1,0 +1,144 @@
+"""What is bought: panels, inverters, storage and transformers, and its cost for each year."""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from cosim.model.arrays import Floats
+from cosim.optimize.blocks.expressions import Rating
+from cosim.optimize.blocks.sites import add_siting, add_sizes, choice_sites
+from cosim.optimize.matrix import Matrix
+from cosim.optimize.setting import Setting, Sizes
+
+_DUST_KW = 0.01
+_TIE_BREAK = 1e-4  # of what is free, buy no more than is used
+
+
+class Equipment:
+    """Sizes as decisions, or held at `given`. Stored energy is counted up from the floor."""
+
+    def __init__(self, model: Any, setting: Setting, given: Sizes | None) -> None:
+        self._model, self._setting, self.given = model, setting, given
+        sites = range(len(setting.problem.sites))
+        self.sites = [i for i in sites if given is None or given.kw[i]]
+        self.stores = [i for i in self.sites if setting.problem.sites[i].kind == "storage"]
+        model.kva = pyo.Var(sites, bounds=(0, None))
+        for name in ("floor_kwh", "room_kwh", "opening_kwh"):
+            model.add_component(name, pyo.Var(sites, bounds=(0, None)))
+        model.replaced = pyo.Var(range(len(setting.upgrades)), domain=pyo.Binary)
+        self.cost = 0.0
+        if given is None:
+            self._decide()
+        else:
+            self._hold(given)
+
+    def rating(self, name: str, site: int) -> Rating:
+        return Rating(self._model.component(name)[site])
+
+    def kva_per_kw(self, site: int) -> float | None:
+        """None while the inverter's size is open."""
+        if self.given is not None:
+            return float(self.given.kva[site] / self.given.kw[site])
+        own = self._setting.problem.sites[site]
+        return None if own.kva_range else own.kva_per_kw
+
+    def bind(self, matrix: Matrix) -> None:
+        names = ("size_kw", "kva", "floor_kwh", "opening_kwh", "replaced", "built")
+        self._matrix, self._dust_kw = matrix, max(matrix.dust_kw, _DUST_KW)
+        self.columns = {
+            name: matrix.columns(list(getattr(self._model, name, {}).values())) for name in names
+        }
+
+    def sizes(self) -> Sizes:
+        if self.given is not None:
+            return self.given
+        found = {name: self._matrix.x[columns] for name, columns in self.columns.items()}
+        kw = np.round(found["size_kw"], 6) * (found["size_kw"] >= self._dust_kw)
+        chosen = zip(self._setting.upgrades, found["replaced"], strict=True)
+        return Sizes(
+            kw,
+            np.round(found["kva"], 6) * (kw > 0),
+            found["floor_kwh"],
+            np.round(found["floor_kwh"] + found["opening_kwh"], 6),
+            tuple(upgrade for upgrade, share in chosen if share > 0.5),
+        )
+
+    def rounded(self, up_from: float) -> Floats:
+        """The choices nearest to relaxed sizes: each site with one, then each upgrade on offer.
+
+        A size below its minimum is built from the share `up_from` of it; likewise an upgrade.
+        """
+        setting, x = self._setting, self._matrix.x
+        problem, kw = setting.problem, x[self.columns["size_kw"]]
+        built = np.zeros(len(kw))
+        for group in problem.groups:
+            ranked = sorted(group.sites, key=lambda i: -kw[i])
+            least_kw = max(up_from * problem.sites[ranked[0]].min_kw, self._dust_kw)
+            worth = int((kw[ranked] >= least_kw).sum())
+            built[ranked[: max(worth, group.min_sites)][: group.max_sites]] = 1
+        replaced, shares = np.zeros(len(setting.upgrades)), x[self.columns["replaced"]]
+        for name in problem.replaceable:
+            own = np.flatnonzero([upgrade.transformer == name for upgrade in setting.upgrades])
+            gains = np.array([0.0, *(setting.growth(setting.upgrades[k]) - 1 for k in own)])
+            wanted = gains[1:] @ shares[own]
+            if passed := int(
+                (wanted > gains[:-1] + up_from * np.diff(gains) + self._dust_kw / 1e3).sum()
+            ):
+                replaced[own[passed - 1]] = 1
+        return np.r_[built[choice_sites(problem)], replaced]
+
+    def _decide(self) -> None:
+        model, setting, battery = self._model, self._setting, self._setting.battery
+        problem, economy, outage = (
+            setting.problem,
+            setting.community.economy,
+            setting.community.outage,
+        )
+        add_sizes(model, problem, np.zeros(len(self.sites)), problem.max_kw)
+        add_siting(model, problem, problem.max_kw, ())
+        model.inverter_in_proportion = pyo.ConstraintList()
+        for i, site in enumerate(problem.sites):
+            least, most = site.kva_range or (site.kva_per_kw,) * 2
+            model.inverter_in_proportion.add(model.kva[i] >= least * model.size_kw[i])
+            model.inverter_in_proportion.add(model.kva[i] <= most * model.size_kw[i])
+            hours = battery.hours * (site.kind == "storage")
+            self.cost += (economy.yearly(site.kind, 1, 0, hours) + _TIE_BREAK) * model.size_kw[i]
+            self.cost += (economy.yearly(site.kind, kva=1) + _TIE_BREAK) * model.kva[i]
+
+        def above_minimum(m: Any, i: int) -> Any:
+            reserve_kwh = m.floor_kwh[i] - battery.soc_min * battery.hours * m.size_kw[i]
+            return reserve_kwh >= 0 if outage and not outage.planned else reserve_kwh == 0
+
+        model.floor_above_minimum = pyo.Constraint(self.stores, rule=above_minimum)
+        model.state_of_charge_band = pyo.Constraint(
+            self.stores,
+            rule=lambda m, i: (
+                m.floor_kwh[i] + m.room_kwh[i] == battery.soc_max * battery.hours * m.size_kw[i]
+            ),
+        )
+        model.one_replacement = pyo.ConstraintList()
+        for name in problem.replaceable:
+            own = [
+                model.replaced[k] for k, u in enumerate(setting.upgrades) if u.transformer == name
+            ]
+            if own:
+                model.one_replacement.add(pyo.quicksum(own) <= 1)
+        for k, upgrade in enumerate(setting.upgrades):
+            self.cost += (economy.yearly_transformer(upgrade.kva) + _TIE_BREAK) * model.replaced[k]
+
+    def _hold(self, given: Sizes) -> None:
+        model, battery = self._model, self._setting.battery
+        model.size_kw = pyo.Var(range(len(given.kw)))
+        room_kwh = np.maximum(battery.soc_max * battery.hours * given.kw - given.floor_kwh, 0.0)
+        values: dict[str, Any] = {
+            "size_kw": given.kw,
+            "kva": given.kva,
+            "floor_kwh": given.floor_kwh,
+            "room_kwh": room_kwh,
+            "opening_kwh": np.clip(given.initial_kwh - given.floor_kwh, 0.0, room_kwh),
+            "replaced": [upgrade in given.upgrades for upgrade in self._setting.upgrades],
+        }
+        for name, own in values.items():
+            for variable, value in zip(model.component(name).values(), own, strict=True):
+                variable.bounds = (float(value), float(value))

@@ -1,0 +1,238 @@
+"""Voltage and loading limits at each step of a stretch, added as solutions run into them."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cosim.model.arrays import Bools, Complexes, Floats, Ints
+from cosim.network.slopes import Values
+from cosim.optimize.blocks.inverter import normal_of, side_of
+from cosim.optimize.matrix import Matrix
+from cosim.optimize.setting import Setting
+
+# In `Checks.scale`.
+BROKEN = 2e-3
+_EASED = 0.01
+_DEVIATION = 0.02  # how much a deviation from 1 pu that is out of date counts, against a limit
+_UNMOVED = 1e-3
+_FAINT = 0.01  # of a row's strongest port
+
+
+@dataclass(frozen=True)
+class _Rows:
+    step: Ints
+    item: Ints
+    normal: Complexes
+    kept: Floats  # (row, port's kW or kvar): the slopes that are in the row
+    strength: Floats
+    index: Ints
+    excess: Ints
+
+    def __add__(self, more: "_Rows") -> "_Rows":
+        names = [field.name for field in fields(self)]
+        return _Rows(*(np.concatenate([getattr(self, n), getattr(more, n)]) for n in names))
+
+
+class GridLimits:
+    """An *item* is an upper voltage, a lower voltage, a flow, or a port's voltage against 1 pu.
+
+    A row holds one item at one step; for a flow, along one side of its polygon. Its slopes never
+    change. Its limit does, whenever a power flow shows where the items really are. Each row may be
+    exceeded at a price: a forbidding one for a limit, and the study's for a deviation from 1 pu.
+    """
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        setting: Setting,
+        slopes: Values,
+        columns: Ints,
+        replaced: Ints,
+        ceilings: Floats,
+        hours: Floats,
+    ) -> None:
+        """`columns` is (step, each port's kW and then kvar), with -1 where nothing moves."""
+        self._matrix, self._columns, self._replaced = matrix, columns, replaced
+        self._sides, checks = setting.problem.polygon_sides, setting.checks
+        self._penalty = setting.problem.voltage_penalty * hours
+        self._price, self._steps = 100 * setting.dearest_kw, len(hours)
+        self._least_dual = 1e-6 + matrix.dust_kw
+        flow_checks = 2 * checks.meters + setting.feeder.branches.flow_element
+        deviations = len(setting.ports) * bool(self._penalty.any())
+        counts = [checks.meters, checks.meters, len(flow_checks), deviations, deviations]
+        family = np.repeat(np.arange(5), counts)
+        self._is_flow, self._is_limit = family == 2, family < 3
+        self._check = np.r_[: 2 * checks.meters, flow_checks, np.zeros(2 * deviations, int)]
+        self._scale = checks.scale[self._check]
+        self._ceiling = np.r_[ceilings[self._check[family < 3]], np.repeat([1, -1], deviations)]
+        self._slopes = self._items(slopes).T * (columns >= 0).any(axis=0)
+        self._tighter = np.zeros((self._steps, len(family)), np.float32)
+
+        # What each upgrade adds to the ceilings of its transformer's flows.
+        self._gain = np.zeros((len(family), len(setting.upgrades)))
+        for k, upgrade in enumerate(setting.upgrades):
+            check = checks.element.index(upgrade.transformer)
+            new = min(ceilings[check], checks.limit[check] * (1 - 1e-3)) * setting.growth(upgrade)
+            self._gain[self._check == check, k] = new - ceilings[check]
+
+        ports = len(setting.ports)
+        sway = np.abs(self._slopes) * np.tile(
+            np.bincount(setting.port_of, setting.problem.max_kw), 2
+        )
+        self._is_movable = (sway.sum(axis=1) > _UNMOVED * self._scale) | self._gain.any(axis=1)
+        self._group = family * ports + np.abs(self._slopes).argmax(axis=1) % ports
+        self._group[family > 2] = 3 * ports + np.arange(2 * deviations)
+        self._checks = len(checks.limit)
+        self._backed_off = 0.0  # the first miss is the linear model's, which observing mends
+        self._known: set[tuple[int, int, int]] = set()
+        self._rows: _Rows | None = None
+        self._limits: Floats = np.zeros(0)
+        self._base: Complexes = np.zeros(self._tighter.shape, complex)
+
+    def observe(self, values: Values, injected: Floats, where: Bools) -> None:
+        """Take in a power flow with these injections, at the steps in `where`."""
+        self._base[where] = (self._items(values) - injected @ self._slopes.T)[where]
+
+    def back_off(self, values: Values, where: Bools, allowed_by: Floats) -> int:
+        """Count what a power flow found past its limit, and keep further from it from now on.
+
+        `allowed_by` is how far each check may pass its ceiling.
+        """
+        over = self._reach(self._items(values)) - self._ceilings()
+        is_past = (over > allowed_by[self._check]) & self._is_limit & self._is_movable
+        is_past &= where[:, None]
+        self._tighter[is_past] += self._backed_off * over[is_past]
+        self._backed_off = 0.5
+        return int(is_past.sum())
+
+    def seed(self, injected: Floats, within: float = 0.0) -> float:
+        """Add the rows that these injections break, or bring `within` of their ceiling.
+
+        Returns the worst breach among them, in `Checks.scale`.
+        """
+        values, ceilings = self._base + injected @ self._slopes.T, self._ceilings()
+        over = np.where(self._is_movable, (self._reach(values) - ceilings) / self._scale, -np.inf)
+        steps, items = np.nonzero(over > BROKEN - within)
+        # Items that hang on the same port say much the same, so each step takes the worst of them.
+        order = np.argsort(-over[steps, items], kind="stable")
+        group = (steps * (self._group.max() + 1) + self._group[items])[order]
+        worst = order[np.unique(group, return_index=True)[1]]
+        steps, items = steps[worst], items[worst]
+
+        at, start = values[steps, items], self._base[steps, items]
+        radius = np.broadcast_to(ceilings, values.shape)[steps, items]
+        sides = [side_of(_exit(start, at, radius), self._sides), side_of(at, self._sides)]
+        keys = []
+        for step, item, first, second in zip(
+            *(a.tolist() for a in (steps, items, *sides)), strict=True
+        ):
+            own = [(step, item, side * bool(self._is_flow[item])) for side in (first, second)]
+            keys += [key for key in own if key not in self._known][:1]
+        self._known.update(keys)
+        if not keys:
+            return 0.0
+        steps, items, new_sides = np.array(keys).T
+        self._add(steps, items, new_sides, injected)
+        return float((over[steps, items] * np.where(self._is_limit[items], 1, _DEVIATION)).max())
+
+    def limit_at(self, injected: Floats) -> None:
+        """Set every row's limit, with the faint ports at these injections."""
+        if (rows := self._rows) is not None:
+            self._limits = self._limits_of(rows, injected)
+            self._matrix.bound_rows(rows.index, -np.inf, self._limits / rows.strength)
+
+    def tighten(self, injected: Floats) -> float:
+        """Bring the rows up to date with a solution, and return how far off that leaves it."""
+        off = 0.0
+        if (rows := self._rows) is not None:
+            matrix, old = self._matrix, self._limits
+            self.limit_at(injected)
+            new = self._limits
+            used = (rows.kept * injected[rows.step]).sum(axis=1) - self._gained()[rows.item]
+            used -= matrix.x[rows.excess] * rows.strength
+            scale = self._scale[rows.item] / np.where(self._is_limit[rows.item], 1, _DEVIATION)
+            broken = (used - new) / scale
+            eased = (new - old) / scale * (np.abs(matrix.duals[rows.index]) > self._least_dual)
+            off = max(broken[broken > BROKEN].max(initial=0), eased[eased > _EASED].max(initial=0))
+        return max(off, self.seed(injected))
+
+    def worst(self, injected: Floats) -> Floats:
+        """Each check's highest signed value, over the ratings before any upgrade."""
+        reach = self._reach(self._base + injected @ self._slopes.T).max(axis=0)
+        found = np.full(self._checks, -np.inf)
+        np.maximum.at(found, self._check[self._is_limit], reach[self._is_limit])
+        return found
+
+    def exceeded(self) -> tuple[Ints, float]:
+        """The steps at which a limit had to give, and what the objective counts for that."""
+        if (rows := self._rows) is None:
+            return np.zeros(0, int), 0.0
+        excess = self._matrix.x[rows.excess] * self._is_limit[rows.item]
+        is_real = excess * rows.strength > BROKEN * self._scale[rows.item]
+        return np.unique(rows.step[is_real]), self._price * float(excess.sum())
+
+    def binding(self) -> list[int]:
+        """The checks that cost something, dearest first."""
+        if (rows := self._rows) is None:
+            return []
+        worth = np.abs(self._matrix.duals[rows.index]) / rows.strength * self._scale[rows.item]
+        counts = self._is_limit[rows.item] & (
+            np.abs(self._matrix.duals[rows.index]) > self._least_dual
+        )
+        by_check = np.bincount(self._check[rows.item], worth * counts)
+        return [int(c) for c in np.argsort(-by_check, kind="stable") if by_check[c] > 0]
+
+    def _items(self, values: Values) -> Complexes:
+        at_ports = [values.port_voltage_pu, -values.port_voltage_pu] * bool(self._penalty.any())
+        return np.hstack([values.voltage_pu, -values.voltage_pu, values.flows, *at_ports])
+
+    def _reach(self, values: Complexes) -> Floats:
+        return np.where(self._is_flow, np.abs(values), values.real)
+
+    def _gained(self) -> Any:
+        x = self._matrix.x
+        return self._gain @ (x[self._replaced] if x.size else np.zeros(len(self._replaced)))
+
+    def _ceilings(self) -> Floats:
+        return self._ceiling + self._gained() - self._tighter
+
+    def _limits_of(self, rows: _Rows, injected: Floats) -> Floats:
+        """Ports too faint to be in a row stand in its limit, at their present power."""
+        slopes = (np.conj(rows.normal)[:, None] * self._slopes[rows.item]).real
+        faint = ((slopes - rows.kept) * injected[rows.step]).sum(axis=1)
+        start = (np.conj(rows.normal) * self._base[rows.step, rows.item]).real
+        ceiling = self._ceiling[rows.item] - self._tighter[rows.step, rows.item]
+        inset = self._is_flow[rows.item] * (1 - np.cos(np.pi / self._sides))
+        return ceiling - inset * (ceiling + self._gained()[rows.item]) - start - faint
+
+    def _add(self, steps: Ints, items: Ints, sides: Ints, injected: Floats) -> None:
+        matrix = self._matrix
+        normal = np.where(self._is_flow[items], normal_of(sides, self._sides), 1)
+        slopes = (np.conj(normal)[:, None] * self._slopes[items]).real
+        # Scaled so that an excess of 1 is a kW at the port that matters most.
+        strength = np.abs(self._slopes[items]).max(axis=1)
+        strength = np.maximum(strength, 1e-5 * self._gain[items].max(axis=1, initial=0))
+        kept = slopes * (np.abs(slopes) > _FAINT * strength[:, None])
+        prices = np.where(self._is_limit[items], self._price, self._penalty[steps] * strength)
+        excess = matrix.add_columns(prices, 0.0, np.inf)
+        values = np.hstack([kept, -self._gain[items], -strength[:, None]]) / strength[:, None]
+        upgrades = np.broadcast_to(self._replaced, (len(steps), len(self._replaced)))
+        columns = np.hstack([self._columns[steps], upgrades, excess[:, None]])
+        at = np.nonzero(values)
+        new = sparse.coo_array((values[at], (at[0], columns[at])), (len(steps), matrix.width))
+        first = matrix.add_rows(new, -np.inf, np.inf)
+        rows = _Rows(steps, items, normal, kept, strength, first, excess)
+        limits = self._limits_of(rows, injected)
+        matrix.bound_rows(first, -np.inf, limits / strength)
+        self._rows = rows if self._rows is None else self._rows + rows
+        self._limits = np.r_[self._limits, limits]
+
+
+def _exit(start: Complexes, end: Complexes, radius: Floats) -> Complexes:
+    """Where the way from a point inside a circle to one outside crosses it; else the end."""
+    way = end - start
+    a, b = np.maximum(np.abs(way) ** 2, 1e-30), (np.conj(start) * way).real
+    share = (np.sqrt(np.maximum(b**2 + a * (radius**2 - np.abs(start) ** 2), 0)) - b) / a
+    return np.where((np.abs(start) < radius) & (share < 1), start + share * way, end)

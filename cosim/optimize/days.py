@@ -1,0 +1,64 @@
+"""Representative days: k-medoids within each month, and days that stand for themselves."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import kmedoids
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
+from cosim.model.arrays import Floats
+from cosim.model.horizon import Horizon
+
+
+class Days:
+    """A day is 24 hours counted from the horizon's start. `traits` have a row for each step."""
+
+    def __init__(self, horizon: Horizon, traits: Sequence[Floats], per_month: int) -> None:
+        self._length = length = max(round(24 / horizon.step_h), 1)
+        self._whole = range(horizon.steps)
+        self.runs = [self._whole[start : start + length] for start in self._whole[::length]]
+        self._months = horizon.months[::length]
+        self._medoid = np.arange(len(self.runs))
+        self.singled_out: set[int] = set()
+        # No more days than a year's representatives are simply all kept.
+        if len(self.runs) <= 12 * per_month:
+            return
+        count = horizon.steps // length
+        by_day = [trait[: count * length].reshape(count, -1) for trait in traits]
+        # Each trait weighs the same, by how much it varies from day to day.
+        points = np.hstack([t / max(np.sqrt(t.var(axis=0).sum()), 1e-9) for t in by_day])
+        for month in np.unique(self._months):
+            days = np.flatnonzero(self._months[:count] == month)
+            if len(days) > per_month:
+                found = kmedoids.pam(squareform(pdist(points[days])), per_month, init="build")
+                self._medoid[days] = days[found.medoids[found.labels]]
+
+    def single_out(self, steps: Iterable[int], most: int) -> int:
+        """Let the first `most` new days among these steps stand for themselves; count them."""
+        days = dict.fromkeys(int(step) // self._length for step in steps)
+        new = [day for day in days if self._medoid[day] != day][:most]
+        self._medoid[new] = new
+        self.singled_out.update(new)
+        return len(new)
+
+    @property
+    def is_whole(self) -> bool:
+        return bool((self._medoid == np.arange(len(self.runs))).all())
+
+    def weights(self) -> dict[range, float]:
+        """Each chosen day, and how many it stands for."""
+        return {self.runs[day]: count for day, count in sorted(Counter(self._medoid).items())}
+
+    def chosen(self) -> dict[range, float]:
+        """The runs to size on. With every day in them, storage carries over from day to day."""
+        return {self._whole: 1} if self.is_whole else self.weights()
+
+    def months(self) -> list[range]:
+        firsts = np.flatnonzero(np.diff(self._months, prepend=-1)) * self._length
+        return [self._whole[a:b] for a, b in zip(firsts, [*firsts[1:], None], strict=True)]
+
+    def daily(self, values: Floats) -> Floats:
+        """Each step's value replaced by its day's mean."""
+        day = np.arange(len(values)) // self._length
+        return (np.bincount(day, values) / np.bincount(day))[day]

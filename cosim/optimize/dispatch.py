@@ -1,0 +1,67 @@
+"""Schedule given sizes over the whole horizon, a month at a time."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosim.model.design import Design
+from cosim.model.tariff import Prices
+from cosim.optimize.operation import Measure, Scene
+from cosim.optimize.program import Answer, Program
+from cosim.optimize.setting import Setting, Sizes
+
+
+@dataclass(frozen=True)
+class Window:
+    """One task for a worker."""
+
+    setting: Setting
+    scene: Scene
+    sizes: Sizes
+
+    def solve(self, measure: Measure) -> Answer:
+        return Program(self.setting, [(self.scene, measure)], self.sizes).solve(must_hold=True)
+
+
+def at_the_margin(prices: Mapping[str, Prices], sized: Answer) -> dict[str, Prices]:
+    """Prices that stand in for the two things that tie the months together.
+
+    Zero net energy adds what a kWh is worth towards it. A credit cap that binds takes its share
+    off both the energy charges and the credits.
+    """
+    found = {}
+    for name, own in prices.items():
+        share = 1 - min(sized.capped.get(name, 0.0), 1.0)
+        sell = np.maximum(share * own.sell, own.wholesale or 0.0)
+        buy = np.maximum(share * own.buy, sell)
+        worth = sized.worth_per_kwh
+        found[name] = replace(own, buy=buy + worth, sell=sell + worth, wholesale=None)
+    return found
+
+
+def tidy(setting: Setting, sizes: Sizes, dust_kw: float) -> Sizes:
+    """Sizes to the watt, with the stored energies in proportion."""
+    problem, battery = setting.problem, setting.battery
+    is_full = sizes.kw > problem.max_kw * (1 - dust_kw / 100)
+    is_shared = np.isin(range(len(is_full)), [i for sites, _ in problem.roofs for i in sites])
+    for group in (group for group in problem.groups if group.max_total_kw is not None):
+        is_shared[group.sites] = True
+    kw = problem.tidy(np.where(is_full & ~is_shared, problem.max_kw, sizes.kw))
+    factor, kwh = kw / np.maximum(sizes.kw, 1e-12), kw * battery.hours
+    ranges = np.array([site.kva_range or (site.kva_per_kw,) * 2 for site in problem.sites])
+    kva = np.clip(np.round(sizes.kva * factor, 3), *np.round(ranges.T * kw, 9))
+    floor_kwh = np.clip(sizes.floor_kwh * factor, battery.soc_min * kwh, battery.soc_max * kwh)
+    initial_kwh = np.clip(np.round(sizes.initial_kwh * factor, 3), floor_kwh, battery.soc_max * kwh)
+    return Sizes(kw, kva, floor_kwh, np.round(initial_kwh, 9), sizes.upgrades)
+
+
+def with_true_reserve(setting: Setting, sizes: Sizes, design: Design, step_h: float) -> Sizes:
+    """The floor of each store raised to the least that its schedule ever leaves in it."""
+    number = {site.name: i for i, site in enumerate(setting.problem.sites)}
+    floor_kwh = sizes.floor_kwh.copy()
+    for unit in design.units:
+        if unit.initial_kwh is not None and unit.schedule_kw is not None:
+            stored_kwh = setting.battery.stored_kwh(unit.initial_kwh, unit.schedule_kw, step_h)
+            floor_kwh[number[unit.name]] = min(stored_kwh.min(), unit.initial_kwh)
+    return replace(sizes, floor_kwh=floor_kwh)

@@ -1,0 +1,276 @@
+"""The sites, meters and limits over one stretch, and their exchange with the power flow."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.design import Design
+from cosim.model.readings import Readings
+from cosim.model.tariff import Prices
+from cosim.network.classic import CLASSIC_MODELS, ClassicModel
+from cosim.network.slopes import Values, as_columns
+from cosim.optimize.blocks.equipment import Equipment
+from cosim.optimize.blocks.expressions import (
+    Terms,
+    at_each_step,
+    scaled,
+    series,
+    sub_block,
+    total,
+)
+from cosim.optimize.blocks.goals import IslandBalance
+from cosim.optimize.blocks.grid import GridLimits
+from cosim.optimize.blocks.inverter import FreeVars, Sum
+from cosim.optimize.blocks.plant import Plant
+from cosim.optimize.blocks.storage import Store
+from cosim.optimize.blocks.tariff import MeterBill
+from cosim.optimize.matrix import Matrix
+from cosim.optimize.setting import Setting, Stretch
+
+Measure = Callable[[Design, Ints], Readings]
+
+_TIE_BREAK = 1e-5  # for each kWh: idle storage, no vars and no curtailment, where it is all one
+_NEAR = 0.1  # in `Checks.scale`
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A stretch, and the optimiser's picture of the network in it."""
+
+    stretch: Stretch
+    prices: Mapping[str, Prices]  # by meter; none in an island
+    slopes: Values
+    allowed: Floats
+    ceilings: Floats
+    reference: Design | None  # to start from; None trusts the linear model, from the bare feeder
+    former_usable: float = 1.0  # the share of its kVA that the grid former may count on
+    former_spare: float = 0.0  # and the share of its capacity that it leaves unused
+
+
+class Operation:
+    def __init__(
+        self, block: Any, setting: Setting, equipment: Equipment, scene: Scene, measure: Measure
+    ) -> None:
+        self._setting, self._equipment, self._scene = setting, equipment, scene
+        self._measure, self.stretch = measure, scene.stretch
+        self._former = setting.former if self.stretch.islanded else None
+        self._first, self._first_kva = self._read(scene.reference or Design())
+        self._classic: ClassicModel | None = None
+        is_classic = setting.problem.network in CLASSIC_MODELS and not self.stretch.islanded
+        if scene.reference is None and is_classic:
+            self._classic = ClassicModel(setting.problem.network, setting.feeder, setting.ports)
+        self._values = self._linear(self._first_kva)
+        demand_kva = np.zeros((len(self.stretch), len(setting.meters)), complex)
+        demand_kva[:, : self._first.demand_kva.shape[1]] = self._first.demand_kva
+        self._demand_kva = dict(zip((m.name for m in setting.meters), demand_kva.T, strict=True))
+
+        self.cost = 0.0
+        self._free_vars: list[FreeVars] = []
+        self.units = {i: self._unit(sub_block(block, f"site_{i}"), i) for i in equipment.sites}
+        self._ports = self._add_ports(block)
+        self.bills: dict[str, MeterBill] = {}
+        self.island: IslandBalance | None = None
+        if self.stretch.islanded:
+            count = len(setting.ports)
+            kw, kvar = (
+                Terms((1.0, own) for k, own in self._ports.items() if (k >= count) == is_kvar)
+                for is_kvar in (False, True)
+            )
+            self.island = IslandBalance(block, kw, kvar, len(self.stretch), setting.dearest_kw)
+            self.cost += self.island.cost
+        else:
+            self._add_meters(block)
+
+    def bind(self, matrix: Matrix) -> None:
+        setting, scene, steps = self._setting, self._scene, len(self.stretch)
+        self._matrix = matrix
+        for part in (*self.units.values(), *self._free_vars, *filter(None, [self.island])):
+            part.bind(matrix)
+        self._kvar = {i: Sum(matrix, unit.kvar, steps) for i, unit in self.units.items()}
+        self._columns = np.full((steps, 2 * len(setting.ports)), -1)
+        for port, own in self._ports.items():
+            self._columns[:, port] = matrix.columns(own)
+        self.grid = GridLimits(
+            matrix,
+            setting,
+            self._classic.slopes() if self._classic else scene.slopes,
+            self._columns,
+            self._equipment.columns["replaced"],
+            scene.ceilings + (np.inf if setting.problem.network == "none" else 0.0),
+            self.stretch.hours * (not self.stretch.islanded),
+        )
+        first = as_columns(self._first_kva)
+        self._observe(self._values, self._first_kva, self._first.solved)
+        self.grid.seed(np.zeros_like(first))
+        self.grid.seed(self._unmanaged())
+        if scene.reference is not None:
+            self.grid.seed(first, _NEAR)
+        self.grid.limit_at(first if scene.reference is not None else self._unmanaged() / 2)
+
+    def injected(self) -> Floats:
+        return np.where(self._columns >= 0, self._matrix.x[self._columns], 0.0)
+
+    def planned_kva(self) -> Complexes:
+        planned = np.zeros((len(self.stretch), len(self._setting.problem.sites)), complex)
+        for i, unit in self.units.items():
+            planned.real[:, i], planned.imag[:, i] = unit.planned_kw(), self._kvar[i].value()
+        return planned
+
+    def tighten(self, one_way: bool) -> float:
+        """Add what the present solution breaks, and return by how much, in `Checks.scale`."""
+        stores = [unit for unit in self.units.values() if isinstance(unit, Store) and one_way]
+        return max(
+            [
+                self.grid.tighten(self.injected()),
+                *(free.tighten() for free in self._free_vars),
+                *(float(store.one_way()) for store in stores),
+            ]
+        )
+
+    def check(self, share: float) -> tuple[bool, bool]:
+        """Run a power flow on the solution and take it in.
+
+        Returns whether it broke a limit, and whether a curve or the island's balance moved.
+        `share` is how far curves move towards the new voltages.
+        """
+        setting, scene = self._setting, self._scene
+        if scene.reference is None:
+            kw, kvar = np.split(self.injected(), 2, axis=1)
+            port_kva, solved = kw + 1j * kvar, self._first.solved
+            values = self._linear(port_kva)
+        else:
+            design = setting.design(self._equipment.sizes(), self.stretch, self.planned_kva())
+            readings, port_kva = self._read(design)
+            values, solved = Values.read(setting.feeder, setting.ports, readings), readings.solved
+        broke = self.grid.back_off(values, solved, scene.allowed - scene.ceilings)
+        moved = self._observe(values, port_kva, solved)
+        for i, unit in self.units.items():
+            if isinstance(unit, Plant):
+                moved |= unit.follow(self._values.port_voltage_pu[:, setting.port_of[i]], share)
+        return bool(broke), moved
+
+    def _read(self, design: Design) -> tuple[Readings, Complexes]:
+        """Readings, and each port's power. In an island, the source stands for the former."""
+        sites, port_of = self._setting.problem.sites, self._setting.port_of
+        port = {site.name: port_of[i] for i, site in enumerate(sites) if i != self._former}
+        design = replace(design, units=tuple(unit for unit in design.units if unit.name in port))
+        readings = self._measure(design, self.stretch.steps)
+        port_kva = np.zeros((len(self.stretch), len(self._setting.ports)), complex)
+        for unit, kva in zip(design.units, readings.unit_kva.T, strict=True):
+            port_kva[:, port[unit.name]] += kva
+        if self._former is not None:
+            port_kva[:, port_of[self._former]] += readings.source_kva
+        return readings.filled(), port_kva[readings.nearest_solved()]
+
+    def _linear(self, port_kva: Complexes) -> Values:
+        setting = self._setting
+        if self._classic is not None:
+            return self._classic.predict(self._first.volts, port_kva)
+        first = Values.read(setting.feeder, setting.ports, self._first)
+        return first.moved(self._scene.slopes, port_kva - self._first_kva)
+
+    def _observe(self, values: Values, port_kva: Complexes, solved: Any) -> bool:
+        """Steps that did not solve keep what was known, or at first their nearest neighbour's."""
+        where = solved | (values is self._values)
+        self.grid.observe(values, as_columns(port_kva), where)
+        at_ports = np.where(where[:, None], values.port_voltage_pu, self._values.port_voltage_pu)
+        self._values = replace(values, port_voltage_pu=at_ports)
+        return bool(self.island and self.island.observe(port_kva.sum(axis=1), where))
+
+    def _unmanaged(self) -> Floats:
+        """The injections if every plant gave all it could, and nothing was stored."""
+        setting, given, reference = self._setting, self._equipment.given, self._scene.reference
+        built_kw = {unit.name: unit.kw for unit in reference.units} if reference else {}
+        injected = np.zeros(self._columns.shape)
+        for i in self.units:
+            site = setting.problem.sites[i]
+            kw = site.max_kw if reference is None else built_kw.get(site.name, 0.0)
+            kw = kw if given is None else given.kw[i]
+            injected[:, setting.port_of[i]] += kw * self.stretch.offered[site.kind]
+        return injected
+
+    def _unit(self, block: Any, i: int) -> Plant | Store:
+        setting, stretch, scene = self._setting, self.stretch, self._scene
+        site, equipment = setting.problem.sites[i], self._equipment
+        is_former = i == self._former
+        usable, kva = scene.former_usable if is_former else 1.0, equipment.rating("kva", i)
+        # An outage is rare, so what it costs to run through only breaks ties.
+        om = setting.community.economy.prices[site.kind].om_per_kwh * (not stretch.islanded)
+        unit: Plant | Store
+        if site.kind == "storage":
+            may_export = site.pv_charged or stretch.islanded
+            most_kw = np.inf if may_export else np.maximum(self._demand_kva[site.customer].real, 0)
+            unit = Store(block, i, equipment, setting.battery, stretch, most_kw, usable)
+            if stretch.islanded and (outage := setting.community.outage):
+                unit.ride_through(outage.planned, scene.former_spare * is_former)
+            else:
+                unit.cycle()
+            self.cost += total(unit.throughput, (om + _TIE_BREAK) * stretch.hours)
+        else:
+            unit = Plant(
+                block,
+                site,
+                stretch.offered[site.kind] * usable,
+                equipment.rating("size_kw", i),
+                kva,
+                equipment.kva_per_kw(i),
+                site.curtailable or stretch.islanded,
+                self._values.port_voltage_pu[:, setting.port_of[i]],
+            )
+            self.cost += total(unit.kw, (om or -_TIE_BREAK / 10) * stretch.hours)
+        if is_former or site.control.mode == "optimal_pq":
+            free = FreeVars(block, unit.kw, kva, setting.problem.polygon_sides, usable)
+            unit.kvar = free.kvar
+            self._free_vars.append(free)
+            self.cost += total(free.effort, _TIE_BREAK * stretch.hours)
+        return unit
+
+    def _add_ports(self, block: Any) -> dict[int, list[Any]]:
+        """A variable for each port's kW and kvar, so that a network row names each port once."""
+        sums: dict[int, Terms] = defaultdict(list)
+        for i, unit in self.units.items():
+            port = int(self._setting.port_of[i])
+            sums[port] += unit.kw + unit.spill
+            sums[port + len(self._setting.ports)] += unit.kvar
+        ports = {}
+        for port, terms in sums.items():
+            if len(terms) == 1 and terms[0][0] == 1.0:
+                ports[port] = terms[0][1]
+            elif terms:
+                ports[port] = series(block, f"port_{port}", len(self.stretch), -np.inf)
+                at_each_step(block, f"port_{port}_sum", [*terms, (-1.0, ports[port])], "==")
+        return ports
+
+    def _add_meters(self, parent: Any) -> None:
+        sites = self._setting.problem.sites
+        behind = defaultdict(list)
+        for i, unit in self.units.items():
+            behind[sites[i].customer].append((sites[i], unit))
+        for number, (name, prices) in enumerate(self._scene.prices.items()):
+            block, demand_kva = sub_block(parent, f"meter_{number}"), self._demand_kva[name]
+            stores = [(site, unit) for site, unit in behind[name] if isinstance(unit, Store)]
+            by_grid = [unit for site, unit in stores if not site.pv_charged]
+            if by_pv := [t for site, unit in stores if site.pv_charged for t in unit.net_charge()]:
+                pv = [t for site, unit in behind[name] if site.kind == "pv" for t in unit.kw]
+                at_each_step(block, "charged_by_pv_alone", by_pv + scaled(pv, -1.0), "<=")
+            if len(by_grid) > 1:
+                given: Terms = [(1.0, unit.discharge) for unit in by_grid]
+                at_each_step(block, "serves_own_load", given, "<=", np.maximum(demand_kva.real, 0))
+            self.bills[name] = bill = MeterBill(
+                block,
+                prices,
+                self.stretch.hours,
+                demand_kva,
+                [term for _, unit in behind[name] for term in unit.kw],
+                [term for _, unit in behind[name] for term in unit.kvar],
+                [
+                    t
+                    for s, u in stores
+                    for t in (u.trickle() if s.pv_charged else [(1.0, u.charge)])
+                ],
+            )
+            self.cost += bill.cost

@@ -1,0 +1,299 @@
+"""The optimiser's side of the loop for `min_cost`: size on a few days, then schedule them all."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.design import Design
+from cosim.model.envelope import Envelope
+from cosim.model.feeder import Upgrade
+from cosim.model.limits import TOLERANCE
+from cosim.model.operating_point import OperatingPoint
+from cosim.model.profiles import Profiles
+from cosim.model.readings import Readings
+from cosim.network.slopes import slopes_at
+from cosim.optimize.blocks.goals import EnergyGoal
+from cosim.optimize.days import Days
+from cosim.optimize.dispatch import Window, at_the_margin, tidy, with_true_reserve
+from cosim.optimize.operation import Scene
+from cosim.optimize.program import Answer, Program
+from cosim.optimize.setting import Setting, Stretch
+
+# In `Checks.scale`. Sizes keep further from the limits than schedules, which then have room.
+_SIZING_MARGIN, _SCHEDULE_MARGIN = 0.02, 0.005
+_FORMER_MARGIN, _FORMER_SPARE = 0.002, 0.001  # of its kVA and of its kWh; five times in sizing
+_MOST_FIRST_DAYS, _MOST_NEW_DAYS = 8, 8
+_ENOUGH_GAIN = 0.001
+
+
+class Network(Protocol):
+    """OpenDSS, as the optimiser may ask it: on the supplied feeder, or on the island."""
+
+    @property
+    def profiles(self) -> Profiles: ...
+
+    def measure(self, design: Design, steps: Ints) -> Readings: ...
+
+    def typical_point(self, upgrades: Sequence[Upgrade]) -> OperatingPoint: ...
+
+    def solve_all(self, windows: Sequence[Window]) -> list[Answer]: ...
+
+
+@dataclass(frozen=True)
+class Plan:
+    design: Design
+    islanded: Design | None  # the same units, with their schedules for the outage
+    sized: Answer
+    gap: float
+    worst: Floats  # as the linear model has it
+    meets_all: bool  # otherwise, it is what falls least short
+    steps: int  # that the sizes come from
+    build_s: float
+    solve_s: float
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What the simulation of a plan showed."""
+
+    passes: bool
+    meets_goals: bool
+    envelope: Envelope
+    troubled_steps: Ints  # unsolved, or with storage out of its band
+    cost: float
+    net_import_kwh: float  # a year
+    island_worst: Floats | None = None
+    former_loading: float = 0.0
+    former_short: float = 0.0  # how far it left its band, as a share of its capacity
+
+
+class Planner:
+    def __init__(
+        self,
+        setting: Setting,
+        allowed: Floats,
+        baseline: Envelope,
+        demand_kva: Complexes,
+        supplied: Network,
+        island: Network | None,
+    ) -> None:
+        self._setting, self._allowed, self._baseline = setting, allowed, baseline
+        self._supplied, self._island = supplied, island
+        profiles, problem = supplied.profiles, setting.problem
+        self._horizon = horizon = profiles.horizon
+        by_tariff = {name: tariff.on(horizon) for name, tariff in setting.community.tariffs.items()}
+        self._prices = {meter.name: by_tariff[meter.tariff or ""] for meter in setting.meters}
+        self._demand_kwh = float(demand_kva.real.sum() * horizon.step_h / horizon.years)
+        kinds = sorted({site.kind for site in problem.sites} & {"pv", "wind"})
+        self._outputs: dict[str, Floats] = {kind: profiles.per_kw(kind) for kind in kinds}
+        traits = [demand_kva.real, *self._outputs.values(), *(p.buy for p in by_tariff.values())]
+        self.days = Days(horizon, traits, problem.days_per_month)
+        self.days.single_out(self._extreme_steps(demand_kva.real.sum(axis=1)), _MOST_FIRST_DAYS)
+
+        self._caution = np.ones(len(allowed))
+        self._island_caution = np.ones(len(allowed))
+        self._former_usable, self._former_spare = 1.0, _FORMER_SPARE
+        self._unseen_kwh = 0.0
+        self._keeps_sites = False
+        self._plans: list[Plan] = []
+        self._best_cost = np.inf
+        self.stop_reason = ""
+
+    def size(self) -> Plan:
+        """Choose sizes. Unless the schedules come with them, `schedule` must follow."""
+        setting, last = self._setting, self._plans[-1] if self._plans else None
+        stretch = Stretch.of(self._supplied.profiles, self.days.chosen())
+        upgrades = last.design.upgrades if last else ()
+        self._slopes = [
+            slopes_at(setting.feeder.upgraded(upgrades), setting.ports, own.typical_point(upgrades))
+            for own in filter(None, (self._supplied, self._island))
+        ]
+        if upgrades:  # readings are over the old ratings
+            self._slopes = [
+                replace(s, flows=s.flows * self._growth(upgrades, True)) for s in self._slopes
+            ]
+        is_whole = self.days.is_whole
+        scenes = [(self._scene(stretch, for_sizing=not is_whole), self._supplied.measure)]
+        if self._island:
+            scenes.append((self._island_scene(self._island, for_sizing=True), self._island.measure))
+        program = Program(setting, scenes, goal=self._goal(stretch))
+        kept = last.sized.siting if last and self._keeps_sites else None
+        sized = program.solve(must_hold=is_whole and not program.is_rough, siting=kept)
+        self._is_scheduled = is_whole and not program.is_rough
+        if not self._is_scheduled:
+            sized = replace(sized, sizes=tidy(setting, sized.sizes, program.dust_kw))
+
+        worst = sized.courses[0].worst / self._growth(sized.sizes.upgrades)
+        allowed = setting.checks.after(sized.sizes.upgrades, self._allowed)
+        is_past = (
+            worst > allowed + 0.5 * setting.checks.scale * program.is_rough + TOLERANCE
+        ).any()
+        meets_all = not (
+            (is_past and setting.problem.network != "none")
+            or any(course.exceeded.size for course in sized.courses)
+            or sized.short_kwh > 1e-4 * abs(self._demand_kwh)
+        )
+        design = setting.design(sized.sizes, stretch, sized.courses[0].planned_kva)
+        gap = last.gap if last and kept is not None else sized.gap
+        seconds = (sized.build_s, sized.solve_s)
+        return Plan(design, None, sized, gap, worst, meets_all, len(stretch), *seconds)
+
+    def schedule(self, plan: Plan) -> Plan:
+        setting, sizes, answers = self._setting, plan.sized.sizes, []
+        design, islanded, profiles = plan.design, None, self._supplied.profiles
+        self._short_steps: list[int] = []
+        if not self._is_scheduled:
+            whole = Stretch.of(profiles, {range(self._horizon.steps): 1})
+            planned_kva = np.full((len(whole), len(sizes.kw)), np.nan + 0j)
+            built = [setting.problem.sites[i] for i in np.flatnonzero(sizes.kw)]
+            if any(site.kind == "storage" or site.curtailable for site in built):
+                meters = {site.customer for site in built}
+                answers = self._supplied.solve_all(
+                    [self._window(month, meters, plan.sized) for month in self.days.months()]
+                )
+                planned_kva = np.concatenate([a.courses[0].planned_kva for a in answers])
+                self._short_steps = [s for a in answers for s in a.courses[0].exceeded.tolist()]
+            design = setting.design(sizes, whole, planned_kva)
+        if self._island:
+            sizes = with_true_reserve(setting, sizes, design, self._horizon.step_h)
+            scene = self._island_scene(self._island, for_sizing=False)
+            answers += self._island.solve_all([Window(setting, scene, sizes)])
+            islanded = setting.design(sizes, scene.stretch, answers[-1].courses[0].planned_kva)
+        plan = replace(
+            plan,
+            design=design,
+            islanded=islanded,
+            build_s=plan.build_s + sum(answer.build_s for answer in answers),
+            solve_s=plan.solve_s + sum(answer.solve_s for answer in answers),
+        )
+        self._plans.append(plan)
+        return plan
+
+    def learn(self, finding: Finding) -> None:
+        """Take in the simulation of the last plan, and set `stop_reason` if it is the last."""
+        plan, problem = self._plans[-1], self._setting.problem
+        is_corrected, sized = len(self._plans) > 1, plan.sized
+        expected_kwh = sized.short_kwh - self._aim_kwh
+        if np.isfinite(finding.net_import_kwh):
+            self._unseen_kwh += finding.net_import_kwh - expected_kwh
+        holds = self._feed_back(finding, plan) if problem.network != "none" else True
+        self._keeps_sites = is_corrected and holds and plan.meets_all
+
+        gain = (self._best_cost - finding.cost) / max(abs(finding.cost), 1e-9)
+        self._best_cost = min(self._best_cost, finding.cost if finding.passes else np.inf)
+        spare_kwh = expected_kwh - finding.net_import_kwh
+        could_save = sized.worth_per_kwh * spare_kwh > _ENOUGH_GAIN * abs(finding.cost)
+        leans_on_model = any(course.binding for course in sized.courses) or any(
+            unit.control.follows_voltage for unit in plan.design.units
+        )
+        if problem.network == "none" and finding.meets_goals and not could_save:
+            self.stop_reason = "converged" if finding.passes else "unchecked"
+        elif finding.passes and (is_corrected or not (leans_on_model or problem.voltage_penalty)):
+            is_stuck = is_corrected and len(self._plans) > 2 and gain < _ENOUGH_GAIN
+            self.stop_reason = "converged" if is_stuck or not could_save else ""
+        elif not finding.passes and is_corrected and not any(p.meets_all for p in self._plans[-2:]):
+            self.stop_reason = "converged" if np.isfinite(self._best_cost) else "infeasible"
+        if len(self._plans) == problem.max_rounds and not self.stop_reason:
+            self.stop_reason = "max_rounds"
+
+    def _feed_back(self, finding: Finding, plan: Plan) -> bool:
+        """Days that failed join the next round; where they were in already, margins widen."""
+        checks = self._setting.checks
+        allowed = checks.after(plan.design.upgrades, self._allowed)
+        over = (finding.envelope.overall - allowed - TOLERANCE) / checks.scale
+        failing = np.flatnonzero(over > 0)
+        steps = finding.envelope.overall_step[failing[np.argsort(-over[failing])]].tolist()
+        steps += [*finding.troubled_steps.tolist(), *self._short_steps]
+        may_widen = len(self._plans) > 1 and plan.meets_all
+        if not self.days.single_out(steps, _MOST_NEW_DAYS) and may_widen:
+            self._caution[failing] += 1 + over[failing] / _SIZING_MARGIN
+        island_holds: Any = True
+        if finding.island_worst is not None:
+            over = (finding.island_worst - allowed - TOLERANCE) / checks.scale
+            island_holds = (
+                (over <= 0).all() and finding.former_loading <= 1 and not finding.former_short
+            )
+            if may_widen:
+                self._island_caution += (over > 0) * (1 + over / _SIZING_MARGIN)
+                self._former_usable /= max(finding.former_loading, 1.0)
+                self._former_spare = min(self._former_spare + finding.former_short, 0.02)
+        return bool(island_holds and not steps)
+
+    def _extreme_steps(self, demand_kw: Floats) -> list[int]:
+        """The peak, the most and the least to spare, and where the bare feeder breaks a limit."""
+        steps = [int(demand_kw.argmax())]
+        for output in self._outputs.values():
+            net_kw = demand_kw - output * demand_kw.sum() / output.sum()
+            steps += [int(net_kw.argmin()), int(self.days.daily(net_kw).argmax())]
+        if self._setting.problem.network == "none":
+            return steps
+        over = (self._baseline.overall - self._allowed) / self._setting.checks.scale
+        broken = np.argsort(-over)[: (over > TOLERANCE).sum()]
+        return steps + self._baseline.overall_step[broken].tolist()
+
+    @property
+    def _aim_kwh(self) -> float:
+        """The export aimed at, so that the year's own error leaves the meters on the safe side."""
+        within = self._setting.community.net_zero_within or 0.0
+        return abs(self._demand_kwh) * (1e-6 if self.days.is_whole else max(0.3 * within, 1e-5))
+
+    def _goal(self, stretch: Stretch) -> EnergyGoal | None:
+        if self._setting.community.net_zero_within is None:
+            return None
+        per_step_h = self._horizon.step_h / self._horizon.years
+        unseen = {
+            kind: float(output.sum() * per_step_h - stretch.hours @ stretch.offered[kind])
+            for kind, output in self._outputs.items()
+        }
+        return EnergyGoal(self._demand_kwh + self._aim_kwh + self._unseen_kwh, unseen)
+
+    def _ceilings(self, caution: Floats, for_sizing: bool) -> Floats:
+        """No margin rules out what the bare feeder does within its limits."""
+        margin = caution * (_SIZING_MARGIN if for_sizing else _SCHEDULE_MARGIN)
+        bare = np.where(self._baseline.overall <= self._allowed, self._baseline.overall, -np.inf)
+        return np.maximum(self._allowed - margin * self._setting.checks.scale, bare)
+
+    def _scene(self, stretch: Stretch, for_sizing: bool) -> Scene:
+        years = self._horizon.years
+        return Scene(
+            stretch,
+            {name: prices.at(stretch.steps, years) for name, prices in self._prices.items()},
+            self._slopes[0],
+            self._allowed,
+            self._ceilings(self._caution, for_sizing),
+            self._plans[-1].design if self._plans else None,
+        )
+
+    def _window(self, steps: range, meters: set[str], sized: Answer) -> Window:
+        scene = self._scene(Stretch.of(self._supplied.profiles, {steps: 1}), for_sizing=False)
+        prices = {name: own for name, own in scene.prices.items() if name in meters}
+        return Window(
+            self._setting, replace(scene, prices=at_the_margin(prices, sized)), sized.sizes
+        )
+
+    def _island_scene(self, island: Network, for_sizing: bool) -> Scene:
+        steps, wider = island.profiles.horizon.steps, 5 if for_sizing else 1
+        stretch = Stretch.of(island.profiles, {range(steps): 1})
+        return Scene(
+            replace(stretch, hours=np.full(steps, stretch.step_h), islanded=True),
+            {},
+            self._slopes[1],
+            self._allowed,
+            self._ceilings(self._island_caution, for_sizing),
+            self._plans[-1].islanded if self._plans else None,
+            self._former_usable * (1 - wider * _FORMER_MARGIN),
+            self._former_spare + (wider - 1) * _FORMER_SPARE,
+        )
+
+    def _growth(self, upgrades: Sequence[Upgrade], by_flow: bool = False) -> Floats:
+        """The factor by which each check's rating has grown, or each flow's."""
+        checks, factors = (
+            self._setting.checks,
+            {u.transformer: self._setting.growth(u) for u in upgrades},
+        )
+        by_check = np.array([factors.get(element, 1.0) for element in checks.element])
+        flow_checks = 2 * checks.meters + self._setting.feeder.branches.flow_element
+        return by_check[flow_checks] if by_flow else by_check

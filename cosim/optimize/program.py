@@ -1,0 +1,223 @@
+"""Compose the cost model from its blocks, and solve it against the power flow."""
+
+import gc
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import pyomo.environ as pyo
+
+from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.errors import EngineError
+from cosim.optimize.blocks.equipment import Equipment
+from cosim.optimize.blocks.expressions import sub_block, total
+from cosim.optimize.blocks.goals import EnergyGoal, ZeroNetEnergy
+from cosim.optimize.matrix import Matrix
+from cosim.optimize.operation import Measure, Operation, Scene
+from cosim.optimize.setting import Setting, Sizes
+
+_MOST_PASSES = 40
+_MOST_POWER_FLOWS = 10
+_MOST_BRANCHINGS = 5
+_UNSERVED_KW = 1e-3
+# Each rough solve starts afresh, so small breaches are left to the schedules and the next round.
+_ROUGH_PASSES = 3
+_ROUGH_BREACH = 0.3  # in `Checks.scale`
+
+
+@dataclass(frozen=True)
+class Course:
+    """How one scene is run."""
+
+    planned_kva: Complexes
+    worst: Floats
+    exceeded: Ints  # the steps at which a limit or the island's balance had to give
+    binding: list[int]
+
+
+@dataclass(frozen=True)
+class Answer:
+    sizes: Sizes
+    siting: Floats | None
+    courses: list[Course]
+    cost: float  # a year, without what breaches are priced at
+    gap: float
+    timed_out: bool
+    short_kwh: float  # of zero net energy; negative where there is some to spare
+    worth_per_kwh: float  # of one more kWh towards it
+    capped: Mapping[str, float]  # by meter: the share of a credit that its cap takes back
+    build_s: float
+    solve_s: float
+
+
+class Program:
+    """With `given` sizes it only schedules. The first scene is the one that pays the bills."""
+
+    def __init__(
+        self,
+        setting: Setting,
+        scenes: Sequence[tuple[Scene, Measure]],
+        given: Sizes | None = None,
+        goal: EnergyGoal | None = None,
+    ) -> None:
+        self._problem, started = setting.problem, time.perf_counter()
+        with _without_collection():
+            self._model = model = pyo.ConcreteModel()
+            self._equipment = Equipment(model, setting, given)
+            self._operations = [
+                Operation(sub_block(model, f"scene_{k}"), setting, self._equipment, *scene)
+                for k, scene in enumerate(scenes)
+            ]
+            cost = self._equipment.cost + sum(operation.cost for operation in self._operations)
+            self._goal = None
+            if goal is not None:
+                first, kinds = self._operations[0], [site.kind for site in setting.problem.sites]
+                given_kw = [term for unit in first.units.values() for term in unit.kw]
+                given_kwh = total(given_kw, first.stretch.hours)
+                self._goal = ZeroNetEnergy(model, goal, given_kwh, kinds, setting.dearest_kw)
+                cost += self._goal.cost
+            model.yearly_cost = pyo.Objective(expr=cost)
+            self._matrix = Matrix(model, may_be_rough=given is None)
+            self._equipment.bind(self._matrix)
+            for operation in self._operations:
+                operation.bind(self._matrix)
+        self._build_s = time.perf_counter() - started
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the sizes are to be trusted but not the schedules."""
+        return self._matrix.is_rough
+
+    @property
+    def dust_kw(self) -> float:
+        return self._matrix.dust_kw
+
+    def solve(self, must_hold: bool, siting: Floats | None = None) -> Answer:
+        """`must_hold` waits for a power flow that passes. `siting` repeats earlier choices."""
+        gap, timed_out = 0.0, False
+        if self._equipment.given is None:
+            siting, gap, timed_out = self._choose(siting)
+        else:
+            self._settle(one_way=True)
+        for count in range(_ROUGH_PASSES - 1 if self.is_rough else _MOST_POWER_FLOWS):
+            # Curves can overshoot, so they soon move by less.
+            share = 1.0 if count == 0 else 0.6
+            broke, moved = np.any([own.check(share) for own in self._operations], axis=0)
+            if must_hold and not broke and not moved and count >= 1:
+                break
+            if self._tighten(one_way=True) <= _ROUGH_BREACH / 3 * self.is_rough and not moved:
+                break
+            before = self._matrix.objective
+            self._settle(one_way=True)
+            is_still = abs(self._matrix.objective - before) <= 1e-3 * abs(before)
+            if is_still and not must_hold and not moved:
+                break
+        return self._answer(siting, gap, timed_out)
+
+    def _tighten(self, one_way: bool) -> float:
+        return max([operation.tighten(one_way) for operation in self._operations])
+
+    def _settle(self, one_way: bool, must: bool = True) -> float:
+        """Solve the linear program, with the rows that its solutions call for; return its value."""
+        for left in reversed(range(_ROUGH_PASSES if self.is_rough else _MOST_PASSES)):
+            if not self._matrix.solve():
+                if must:
+                    raise EngineError("HiGHS finds no sizes within the candidates' own bounds.")
+                return np.inf
+            if not left or self._tighten(one_way) <= _ROUGH_BREACH * self.is_rough:
+                break
+        return self._matrix.objective
+
+    def _choose(self, siting: Floats | None) -> tuple[Floats, float, bool]:
+        """Fix the yes-or-no decisions: by rounding, or if that is not enough, branch and bound."""
+        matrix, problem, columns = self._matrix, self._problem, self._equipment.columns
+        integers = np.r_[columns["built"], columns["replaced"]]
+        if siting is not None:
+            matrix.bound_columns(integers, siting, siting)
+            self._settle(one_way=True)
+            return siting, 0.0, False
+        bound = self._settle(one_way=False)
+        bound -= matrix.inexact_by * abs(bound)
+        values: dict[tuple[float, ...], float] = {}
+        timed_out, relaxed_s = False, matrix.solve_s
+
+        def is_enough(choice: Floats) -> bool:
+            if tuple(choice) not in values:
+                matrix.bound_columns(integers, choice, choice)
+                is_new = bool(integers.size)
+                values[tuple(choice)] = self._settle(False, must=False) if is_new else bound
+            return self._gap(min(values.values()), bound) <= problem.mip_gap
+
+        if not any(map(is_enough, [*map(self._equipment.rounded, (0.5, 0))])):
+            deadline = time.monotonic() + problem.time_limit_s
+            timed_out = self.is_rough and problem.time_limit_s < 10 * relaxed_s  # not even the root
+            for _ in range(0 if timed_out else _MOST_BRANCHINGS):
+                matrix.bound_columns(integers, 0.0, 1.0)
+                start, left_s = min(values, key=values.__getitem__), deadline - time.monotonic()
+                found, lowest, timed_out = matrix.branch(integers, start, problem.mip_gap, left_s)
+                bound = max(bound, lowest)
+                if found is None or tuple(found) in values or is_enough(found) or timed_out:
+                    break
+        best = min(values, key=values.__getitem__)
+        if values[best] == np.inf:
+            raise EngineError("HiGHS found no choice of sites in time. Raise time_limit_s.")
+        matrix.bound_columns(integers, np.array(best), np.array(best))
+        is_loaded = self.is_rough and not timed_out and best == next(reversed(values))
+        if not is_loaded or self._tighten(one_way=True) > _ROUGH_BREACH:
+            self._settle(one_way=True)
+        return np.array(best), self._gap(matrix.objective, bound), timed_out
+
+    @staticmethod
+    def _gap(value: float, bound: float) -> float:
+        return min(max(value - bound, 0.0) / max(abs(value), 1e-9), 1.0) if value < np.inf else 1.0
+
+    def _answer(self, siting: Floats | None, gap: float, timed_out: bool) -> Answer:
+        matrix, goal, courses = self._matrix, self._goal, []
+        short_kwh = goal.short_kwh(matrix) if goal else 0.0
+        cost = matrix.objective - (goal.price * max(short_kwh, 0.0) if goal else 0.0)
+        for operation in self._operations:
+            exceeded, price = operation.grid.exceeded()
+            if operation.island is not None:
+                gaps, more = operation.island.unserved()
+                exceeded, price = (
+                    np.r_[exceeded, np.flatnonzero(gaps > _UNSERVED_KW + matrix.dust_kw)],
+                    price + more,
+                )
+            cost -= price
+            worst, binding = operation.grid.worst(operation.injected()), operation.grid.binding()
+            steps = operation.stretch.steps[exceeded]
+            courses.append(Course(operation.planned_kva(), worst, steps, binding))
+        capped = {
+            name: abs(float(matrix.duals[matrix.rows([bill.credit_cap])[0]]))
+            for name, bill in self._operations[0].bills.items()
+            if bill.credit_cap is not None
+        }
+        worth = goal.worth_per_kwh(matrix) if goal else 0.0
+        return Answer(
+            *(
+                self._equipment.sizes(),
+                siting,
+                courses,
+                cost,
+                gap,
+                timed_out,
+                short_kwh,
+                worth,
+                capped,
+            ),
+            *(self._build_s, matrix.solve_s),
+        )
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Python's collector would scan the growing model over and over."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -1,0 +1,168 @@
+"""What every program of one cost study shares, and the values that pass between them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from cosim.model.arrays import Bools, Complexes, Floats, Ints
+from cosim.model.candidates import Problem
+from cosim.model.community import Community, Customer
+from cosim.model.connection import Connection
+from cosim.model.design import Design, Unit
+from cosim.model.feeder import Feeder, Upgrade
+from cosim.model.limits import Checks
+from cosim.model.profiles import Profiles
+from cosim.model.storage import Battery
+
+_MOST_SIZES_ON_OFFER = 8
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """By site. Storage never goes below `floor_kwh`, and holds `initial_kwh` as each run opens."""
+
+    kw: Floats
+    kva: Floats
+    floor_kwh: Floats
+    initial_kwh: Floats
+    upgrades: tuple[Upgrade, ...] = ()
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Steps of a horizon, in runs of consecutive ones."""
+
+    steps: Ints
+    hours: Floats  # of a year, that each step stands for
+    opens: Bools  # the first step of each run
+    step_h: float
+    horizon_steps: int
+    offered: Mapping[str, Floats]  # for each kW, by kind
+    islanded: bool = False
+
+    @classmethod
+    def of(cls, profiles: Profiles, runs: Mapping[range, float]) -> "Stretch":
+        """`runs` gives the number of like runs that each stands for."""
+        horizon, ordered = profiles.horizon, sorted(runs, key=lambda run: run.start)
+        steps = np.concatenate(ordered)
+        weights = np.concatenate([np.full(len(run), runs[run]) for run in ordered])
+        kinds = (*profiles.output, "generator", "storage")
+        return cls(
+            steps,
+            weights * horizon.step_h / horizon.years,
+            np.isin(steps, [run.start for run in ordered]),
+            horizon.step_h,
+            horizon.steps,
+            {kind: profiles.per_kw(kind)[steps] for kind in kinds},
+        )
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A *port* is a connection at which one or more sites inject."""
+
+    problem: Problem
+    community: Community
+    battery: Battery
+    feeder: Feeder
+    checks: Checks
+
+    @cached_property
+    def meters(self) -> tuple[Customer, ...]:
+        """The customers in their order, then the sites' own meters."""
+        known = {customer.name: customer for customer in self.community.customers}
+        for site in self.problem.sites:
+            known.setdefault(site.customer, self.community.own_meter(site.connection.bus.name))
+        return tuple(known.values())
+
+    @cached_property
+    def _ports(self) -> dict[object, Connection]:
+        return {_key(site.connection): site.connection for site in self.problem.sites}
+
+    @property
+    def ports(self) -> list[Connection]:
+        return list(self._ports.values())
+
+    @cached_property
+    def port_of(self) -> Ints:
+        number = {key: i for i, key in enumerate(self._ports)}
+        return np.array([number[_key(site.connection)] for site in self.problem.sites])
+
+    @cached_property
+    def upgrades(self) -> tuple[Upgrade, ...]:
+        on_offer = sorted(self.community.economy.transformers)
+        return tuple(
+            Upgrade(name, kva)
+            for name in self.problem.replaceable
+            for kva in [k for k in on_offer if k > self.feeder.winding_kvas[name][0]][
+                :_MOST_SIZES_ON_OFFER
+            ]
+        )
+
+    @cached_property
+    def former(self) -> int | None:
+        """The first site that can form the grid."""
+        outage = self.community.outage
+        return next(
+            (
+                i
+                for i, site in enumerate(self.problem.sites)
+                if outage and outage.can_be_formed_by(site.kind, site.connection)
+            ),
+            None,
+        )
+
+    @cached_property
+    def dearest_kw(self) -> float:
+        """The most that a kW can cost or earn in a year, by which breaches are priced."""
+        economy, tariffs = self.community.economy, self.community.tariffs.values()
+        built = [
+            economy.yearly(site.kind, 1, 1, self.battery.hours * (site.kind == "storage"))
+            for site in self.problem.sites
+        ]
+        replaced = [economy.yearly_transformer(upgrade.kva) / 100 for upgrade in self.upgrades]
+        return max(1.0, *built, *replaced, *(2000 * t.energy_per_kwh.max() for t in tariffs))
+
+    def growth(self, upgrade: Upgrade) -> float:
+        return upgrade.kva / self.feeder.winding_kvas[upgrade.transformer][0]
+
+    def design(self, sizes: Sizes, stretch: Stretch, planned_kva: Complexes) -> Design:
+        """`planned_kva` is (step, site). Its kW is NaN where a unit just takes what is on offer."""
+        units = []
+        for i in np.flatnonzero(sizes.kw).tolist():
+            site, kw, kva = self.problem.sites[i], float(sizes.kw[i]), float(sizes.kva[i])
+            unit = Unit(site.name, site.kind, site.bus, site.connection, kw, kva, 0, site.control)
+            unit = replace(unit, customer=site.customer)
+            if site.kind == "storage":
+                kwh, initial_kwh = round(kw * self.battery.hours, 9), float(sizes.initial_kwh[i])
+                unit = replace(unit, kwh=kwh, initial_kwh=min(initial_kwh, kwh))
+            units.append(_scheduled(unit, stretch, planned_kva[:, i]))
+        return Design(tuple(units), sizes.upgrades)
+
+
+def _key(connection: Connection) -> object:
+    return connection.bus.name, connection.legs
+
+
+def _scheduled(unit: Unit, stretch: Stretch, planned_kva: Complexes) -> Unit:
+    def whole(values: Floats) -> Floats:
+        spread = np.zeros(stretch.horizon_steps)
+        spread[stretch.steps] = np.round(values, 6) + 0.0
+        return spread
+
+    if np.isnan(planned_kva.real).all():
+        return unit
+    offered_kw = unit.kw * stretch.offered[unit.kind]
+    low, high = (-unit.kw, unit.kw) if unit.kind == "storage" else (0.0, offered_kw)
+    kw = np.where(np.isnan(planned_kva.real), offered_kw, np.clip(planned_kva.real, low, high))
+    if unit.control.mode != "optimal_pq":
+        return replace(unit, schedule_kw=whole(kw))
+    kw = np.clip(kw, -unit.kva, unit.kva)
+    spare_kvar = np.sqrt(unit.kva**2 - kw**2)
+    kvar = np.clip(planned_kva.imag, -spare_kvar, spare_kvar)
+    return replace(unit, schedule_kw=whole(kw), schedule_kvar=whole(kvar))

@@ -1,0 +1,106 @@
+"""Each store's state of charge, rebuilt from the power that it really gave."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.model.arrays import Floats, Ints
+from cosim.model.design import Unit
+from cosim.model.errors import Note
+from cosim.model.horizon import Horizon
+from cosim.model.storage import BAND_TOLERANCE, Battery
+
+_ENDS_EMPTIER_BY = 0.01
+
+
+@dataclass(frozen=True)
+class Charge:
+    """Arrays have a column for each unit, of NaN where it is no store."""
+
+    battery: Battery
+    horizon: Horizon
+    units: Sequence[Unit]
+    initial_kwh: Floats
+    stored_kwh: Floats  # after each step
+
+    @classmethod
+    def rebuilt(
+        cls, battery: Battery, horizon: Horizon, units: Sequence[Unit], given_kw: Floats
+    ) -> "Charge":
+        initial_kwh, stored_kwh = np.full(len(units), np.nan), np.full(given_kw.shape, np.nan)
+        for i, unit in enumerate(units):
+            if unit.kind == "storage" and unit.kwh:
+                first_kwh = unit.initial_kwh
+                if first_kwh is None:
+                    first_kwh = battery.lowest_start_kwh(unit.kwh, given_kw[:, i], horizon.step_h)
+                initial_kwh[i] = first_kwh
+                stored_kwh[:, i] = battery.stored_kwh(first_kwh, given_kw[:, i], horizon.step_h)
+                if not np.abs(given_kw[:, i]).max() > 1e-6 * unit.kw:
+                    stored_kwh[:, i] = first_kwh  # one that stands idle is taken to be topped up
+        return cls(battery, horizon, units, initial_kwh, stored_kwh)
+
+    @property
+    def shares(self) -> Floats:
+        """With a first row for the start."""
+        capacities = np.array([unit.kwh or np.nan for unit in self.units])
+        return np.vstack([self.initial_kwh, self.stored_kwh]) / capacities
+
+    @property
+    def outside(self) -> Floats:
+        """How far each is past its band at each step, as a share of its capacity."""
+        shares = self.shares
+        past = np.maximum(self.battery.soc_min - shares, shares - self.battery.soc_max)
+        return np.where(past > BAND_TOLERANCE, past, 0.0)
+
+    def first_steps_outside(self) -> Ints:
+        outside = self.outside > 0
+        return np.maximum(outside.argmax(axis=0) - 1, 0)[outside.any(axis=0)]
+
+    def extremes(self) -> dict[str, Floats]:
+        return {"soc_min": self.shares.min(axis=0), "soc_max": self.shares.max(axis=0)}
+
+    def shortfalls(self) -> list[str]:
+        worst = self.outside.max(axis=0)
+        if not worst.any():
+            return []
+        i = int(worst.argmax())
+        unit, row = self.units[i], int(self.outside[:, i].argmax())
+        is_low = self.shares[row, i] < self.battery.soc_min
+        when = self.horizon.time_of(int((self.outside[:, i] > 0).argmax()))
+        others = f", and {(worst > 0).sum() - 1} more leave their band" * bool(
+            (worst > 0).sum() > 1
+        )
+        return [
+            f'Storage "{unit.name}" is {"empty" if is_low else "full"} by {when:%Y-%m-%d %H:%M} '
+            f"and lacks {'' if is_low else 'room for '}{worst[i] * unit.kwh:,.1f} kWh{others}."
+        ]
+
+    def notes(self) -> list[Note]:
+        shares = self.shares
+        stores = [(i, unit) for i, unit in enumerate(self.units) if np.isfinite(shares[0, i])]
+        findings = {
+            "Storage without an initial_kwh starts with the least that its schedule needs": [
+                f"{unit.name} at {shares[0, i]:.0%}"
+                for i, unit in stores
+                if unit.initial_kwh is None
+            ],
+            "Storage ends emptier than it starts, and no bill pays for that energy": [
+                unit.name for i, unit in stores if shares[-1, i] < shares[0, i] - _ENDS_EMPTIER_BY
+            ],
+        }
+        return [Note("assumption", text, tuple(names)) for text, names in findings.items() if names]
+
+
+def energies(given_kwh: float, needed_kwh: float) -> tuple[str, str]:
+    """Such as "16.1 GWh" and "18.0", with enough digits to tell them apart."""
+    unit, size = next(
+        pair
+        for pair in (("GWh", 1e6), ("MWh", 1e3), ("kWh", 1))
+        if needed_kwh >= pair[1] or pair[1] == 1
+    )
+    for digits in range(1, 6):
+        given, needed = (f"{kwh / size:,.{digits}f}" for kwh in (given_kwh, needed_kwh))
+        if abs(float(given.replace(",", "")) - float(needed.replace(",", ""))) > 2 * 10**-digits:
+            break
+    return f"{given} {unit}", needed

@@ -1,0 +1,205 @@
+"""Simulate a design through an outage, with the sources open and one unit forming the grid."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.inputs.given_design import GivenDesign
+from cosim.inputs.schedules import schedules_beside, with_schedules
+from cosim.inputs.study import source_of
+from cosim.model.arrays import Floats
+from cosim.model.candidates import Site
+from cosim.model.community import Community, Outage
+from cosim.model.design import Design, Unit
+from cosim.model.errors import InputError, Note
+from cosim.model.limits import TOLERANCE
+from cosim.model.profiles import LoadProfile, Profiles
+from cosim.results.folder import ISLAND
+from cosim.results.opening import Results
+from cosim.results.timeseries import add_stored_energy, read_kva
+from cosim.results.writing import DESIGN, write_schedules
+from cosim.simulate.simulator import Simulator
+from cosim.workflows.bench import Bench, Simulation
+from cosim.workflows.case import Case, circuit_of
+from cosim.workflows.charge import Charge
+
+_BACKFEED = 0.005  # of a generator's rating, for the rounding of the others' schedules
+
+
+def require_former(case: Case, units: Sequence[Unit | Site]) -> Unit | Site:
+    """The first of these that can form the grid."""
+    outage = _asked(case)[1]
+    for unit in units:
+        if outage.can_be_formed_by(unit.kind, unit.connection):
+            return unit
+    raise InputError(
+        source_of(case.study).place("goals", "islanding", "grid_former"),
+        f'there is no three-phase storage or generator at bus "{outage.grid_former}" to form the '
+        "grid. Add one, or name another bus.",
+    )
+
+
+def _asked(case: Case) -> tuple[Community, Outage]:
+    assert case.community is not None and case.community.outage is not None
+    return case.community, case.community.outage
+
+
+class Island:
+    """A second bench, on the outage's steps, with the load that is not critical shed."""
+
+    def __init__(self, supplied: Bench, former: Unit | Site) -> None:
+        self.supplied, self._former, case = supplied, former, supplied.case
+        community, self._outage = _asked(case)
+        profiles = case.circuit.profiles
+        demand_kw = np.nan_to_num(read_kva(supplied.baseline.store, "demand").real)
+        critical_kw = demand_kw @ [customer.critical for customer in community.customers]
+        first = self._outage.first_step
+        first = _hardest(critical_kw, profiles, self._outage.steps) if first is None else first
+        self.steps = range(first, first + self._outage.steps)
+        self._shed_kwh = float((demand_kw.sum(axis=1) - critical_kw)[self.steps].sum())
+        self._shed_kwh *= profiles.horizon.step_h
+
+        by_load = {
+            load: replace(profiles.by_load.get(load, LoadProfile()), served=customer.critical)
+            for customer in community.customers
+            for load in customer.loads
+        }
+        shed = replace(profiles, by_load=by_load).part(self.steps)
+        circuit = circuit_of(case.study, case.loaded, shed, community.customers, former.connection)
+        stage = supplied.stage / ISLAND
+        stage.mkdir()
+        self.bench = Bench(
+            replace(case, circuit=circuit, community=None),
+            Simulator(supplied.simulator.client, circuit),
+            *(stage, stage, supplied.reporter, np.zeros(len(self.steps), int), supplied.allowed),
+        )
+
+    def scheduled(self, design: Design, given: GivenDesign) -> Design:
+        profiles, order = (
+            self.bench.case.circuit.profiles,
+            self.bench.case.study.profiles.date_order,
+        )
+        return with_schedules(design, given.island_schedules, profiles, order, check_energy=False)
+
+    def simulate(self, design: Design, supplied: Simulation) -> "IslandRun":
+        """`design` has the outage's schedules, and `supplied` is the same units on the grid."""
+        community, horizon = _asked(self.supplied.case)[0], self.bench.case.circuit.profiles.horizon
+        others = tuple(unit for unit in design.units if unit.name != self._former.name)
+        former = next((unit for unit in design.units if unit.name == self._former.name), None)
+        simulation = self.bench.simulate(replace(design, units=others), "Island")
+        by_phase = np.nan_to_num(read_kva(simulation.store, "source"))
+        former_kw = by_phase.real.sum(axis=1)
+        # An inverter's rating is a current, so the most loaded phase decides.
+        former_kva = float(3 * np.abs(by_phase).max())
+
+        assert community.battery is not None
+        year = supplied.accounts.charge if supplied.accounts else None
+        reserves = (
+            dict(zip([u.name for u in year.units], year.shares.min(axis=0), strict=True))
+            if year
+            else {}
+        )
+        units = [
+            replace(
+                unit,
+                initial_kwh=unit.kwh
+                * (
+                    community.battery.soc_max
+                    if self._outage.planned
+                    else reserves.get(unit.name, 0)
+                ),
+            )
+            for unit in (*others, *filter(None, [former]))
+        ]
+        given_kw = np.c_[np.nan_to_num(read_kva(simulation.store, "der").real), former_kw]
+        charge = Charge.rebuilt(community.battery, horizon, units, given_kw[:, : len(units)])
+        served_kw = np.nan_to_num(read_kva(simulation.store, "demand").real)
+        figures = {
+            "start": horizon.start.isoformat(),
+            "hours": horizon.steps * horizon.step_h,
+            "served_kwh": float(served_kw.sum() * horizon.step_h),
+            "shed_kwh": self._shed_kwh,
+            "grid_former": self._former.name,
+            "grid_former_peak_kva": former_kva,
+            "grid_former_rating_kva": former.kva if former else 0.0,
+        }
+        return IslandRun(self, design, simulation, supplied, former, former_kw, charge, figures)
+
+
+@dataclass(frozen=True)
+class IslandRun:
+    island: Island
+    design: Design
+    simulation: Simulation
+    supplied: Simulation
+    former: Unit | None
+    former_kw: Floats
+    charge: Charge
+    figures: dict[str, Any]
+
+    @property
+    def former_loading(self) -> float:
+        if self.former is None:
+            return np.inf
+        by_kw = np.abs(self.former_kw).max() / self.former.kw if self.former.kw else np.inf
+        return float(max(self.figures["grid_former_peak_kva"] / self.former.kva, by_kw))
+
+    @property
+    def shortfalls(self) -> list[str]:
+        """What fails the island beside the network's limits."""
+        former, found = self.former, []
+        if self.former_loading > 1 + TOLERANCE:
+            kw, kva = (former.kw, former.kva) if former else (0.0, 0.0)
+            found.append(
+                f"The grid former needs {np.abs(self.former_kw).max():,.1f} kW and "
+                f"{self.figures['grid_former_peak_kva']:,.1f} kVA (three times its most loaded "
+                f"phase), and has {kw:,.1f} kW and {kva:,.1f} kVA."
+            )
+        if former and former.kind == "generator" and -self.former_kw.min() > _BACKFEED * former.kw:
+            found.append(f"The generator would have to take in {-self.former_kw.min():,.1f} kW.")
+        return found + self.charge.shortfalls()
+
+    @property
+    def passes(self) -> bool:
+        return self.simulation.tally.passes and not self.shortfalls
+
+    def finish(
+        self,
+        headline: Mapping[str, Any],
+        tables: Mapping[str, pd.DataFrame],
+        notes: Sequence[Note] = (),
+    ) -> Results:
+        """Write the island up inside the supplied feeder's results, and those too."""
+        bench, parent = self.island.bench, self.island.supplied
+        horizon, count = (
+            bench.case.circuit.profiles.horizon,
+            len(self.simulation.tally.design.units),
+        )
+        if count:
+            add_stored_energy(self.simulation.store, self.charge.stored_kwh[:, :count])
+        own = {"island": self.figures}
+        stand_in = Note(
+            "assumption", "The source is the grid former", (self.figures["grid_former"],)
+        )
+        summary = bench.write(
+            self.simulation, parent.folder / ISLAND, own, {}, [stand_in], self.shortfalls
+        )
+        write_schedules(self.design, horizon, schedules_beside(parent.folder / DESIGN, True))
+        keys = ("verdict", "reason", "voltage_min_pu", "voltage_max_pu")
+        headline = {"island": {key: summary[key] for key in keys} | self.figures, **headline}
+        failure = f"In the island: {summary['reason']}"
+        if summary["verdict"] == "unsolved" and self.supplied.tally.solved.all():
+            headline = {"verdict": "unsolved", "reason": failure, **headline}
+        return parent.finish(self.supplied, headline, tables, notes, [failure] * (not self.passes))
+
+
+def _hardest(critical_kw: Floats, profiles: Profiles, steps: int) -> int:
+    """The first step of the stretch in which critical load is highest, and the sun lowest."""
+    hardness = critical_kw / max(np.abs(critical_kw).mean(), 1e-9)
+    if "pv" in profiles.output:
+        hardness = hardness - profiles.output["pv"] / max(profiles.output["pv"].mean(), 1e-9)
+    running = np.cumsum(np.r_[0.0, hardness])
+    return int(np.round(running[steps:] - running[:-steps], 6).argmax())

@@ -1,0 +1,217 @@
+"""The record of a cost study's rounds, and its write-up."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.model.errors import Note
+from cosim.optimize.days import Days
+from cosim.optimize.planner import Finding, Plan
+from cosim.optimize.setting import Setting
+from cosim.results.opening import Results
+from cosim.simulate.assess import extremes, verdict
+from cosim.workflows.bench import Bench, Simulation
+from cosim.workflows.conclusion import by_limit, no_design
+from cosim.workflows.island import IslandRun
+from cosim.workflows.linear_models import model_errors
+
+
+@dataclass(frozen=True)
+class PlanRound:
+    number: int
+    plan: Plan
+    simulation: Simulation
+    outage: IslandRun | None
+    days: pd.DataFrame
+
+    @property
+    def passes(self) -> bool:
+        return self.simulation.passes and (self.outage is None or self.outage.passes)
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        return self.simulation.accounts.figures if self.simulation.accounts else {}
+
+    @property
+    def cost(self) -> float:
+        return float(self.figures.get("annual_cost", np.inf))
+
+    @property
+    def failure(self) -> tuple[str | None, str | None]:
+        """The limit or the goal that fails it worst, and where."""
+        tally, accounts = self.simulation.tally, self.simulation.accounts
+        if not tally.solved.all():
+            return "convergence", None
+        if not tally.passes:
+            worst = ((tally.envelope.overall - tally.allowed) / tally.checks.scale).argmax()
+            return tally.checks.limit_name[worst], tally.checks.element[worst]
+        if self.figures.get("zero_net_energy") is False:
+            return "zero_net_energy", None
+        if accounts and accounts.shortfalls:
+            return "state_of_charge", None
+        return None if self.passes else "islanding", None
+
+    def finding(self) -> Finding:
+        tally, accounts, outage = self.simulation.tally, self.simulation.accounts, self.outage
+        outside: Any = accounts.charge.first_steps_outside() if accounts and accounts.charge else []
+        return Finding(
+            self.passes,
+            not (accounts and accounts.shortfalls) and not (outage and outage.shortfalls),
+            tally.envelope,
+            np.r_[np.flatnonzero(~tally.solved), outside].astype(int),
+            self.cost,
+            self.figures.get("net_import_kwh", np.nan) / tally.profiles.horizon.years,
+            *(
+                (
+                    outage.simulation.tally.envelope.overall,
+                    outage.former_loading,
+                    float(outage.charge.outside.max(initial=0)),
+                )
+                if outage
+                else ()
+            ),
+        )
+
+    def row(self) -> dict[str, Any]:
+        plan, tally = self.plan, self.simulation.tally
+        checks, units = tally.checks, plan.design.units
+        limit, element = self.failure
+        for check in plan.sized.courses[0].binding[: self.passes]:
+            limit, element = checks.limit_name[check], checks.element[check]
+        return {
+            "round": self.number,
+            "verdict": "fail" if tally.passes and not self.passes else verdict(tally),
+            "objective": self.figures.get("annual_cost"),
+            "predicted_objective": plan.sized.cost,
+            "installed_kw": plan.design.installed_kw,
+            "pv_kw": sum(unit.kw for unit in units if unit.kind == "pv"),
+            "storage_kwh": sum(unit.kwh for unit in units),
+            "upgrades": len(plan.design.upgrades),
+            "sites": len(units),
+            "mip_gap": plan.gap,
+            **{f"predicted_{k}": v for k, v in extremes(checks.limit_name, plan.worst).items()},
+            **extremes(checks.limit_name, tally.envelope.overall),
+            "net_import_kwh": self.figures.get("net_import_kwh"),
+            "failing_hours": tally.any_failing.sum() * tally.profiles.horizon.step_h,
+            "unsolved_steps": int((~tally.solved).sum()),
+            "binding_limit": limit,
+            "binding_element": element,
+            "sizing_steps": plan.steps,
+            "build_s": round(plan.build_s, 1),
+            "solve_s": round(plan.solve_s, 1),
+        }
+
+    def line(self) -> str:
+        row, (limit, element) = self.row(), self.failure
+        generating_kw = sum(unit.kw for unit in self.plan.design.units if unit.kind != "storage")
+        parts = [f"{generating_kw:,.1f} kW", f"{row['storage_kwh']:,.1f} kWh"]
+        parts += [f"{row['upgrades']} upgrade(s)"] * bool(row["upgrades"])
+        parts += [f"{self.cost:,.0f} a year"] * bool(self.figures)
+        outcome = "holds" if self.passes else f"fails {limit}" + f" at {element}" * bool(element)
+        return f"Round {self.number}: {', '.join(parts)}: {outcome}"
+
+
+class PlanLog:
+    """Keeps the cheapest round that passed or, while none has, the last."""
+
+    def __init__(self, bench: Bench, setting: Setting) -> None:
+        self._bench, self._setting = bench, setting
+        self._rows: list[dict[str, Any]] = []
+        self._kept: PlanRound | None = None
+        self._timed_out = False
+
+    @property
+    def count(self) -> int:
+        return len(self._rows)
+
+    def add(
+        self, plan: Plan, simulation: Simulation, outage: IslandRun | None, days: Days
+    ) -> PlanRound:
+        horizon = self._bench.case.circuit.profiles.horizon
+        chosen = [
+            (horizon.time_of(run.start), weight, run in [days.runs[d] for d in days.singled_out])
+            for run, weight in days.weights().items()
+        ]
+        table = pd.DataFrame(chosen, columns=["time", "days", "extreme"])
+        new, old = PlanRound(self.count + 1, plan, simulation, outage, table), self._kept
+        self._rows.append(new.row())
+        self._timed_out |= plan.sized.timed_out
+        if old is None or not old.passes or (new.passes and new.cost < old.cost):
+            self._kept = new
+        if old is not None:
+            self._bench.discard(old.simulation if self._kept is new else simulation)
+        return new
+
+    def without_rounds(self, stop_reason: str, reason: str | None = None) -> Results:
+        """The baseline, where no round can start."""
+        headline = self._headline(None, stop_reason)
+        headline |= {"verdict": stop_reason, "reason": reason} if reason else {}
+        rounds = pd.DataFrame(columns=["round", "verdict", "objective"])
+        return self._bench.finish(self._bench.baseline, headline, {"rounds.csv": rounds})
+
+    def conclude(self, stop_reason: str) -> Results:
+        kept, bench, problem = self._kept, self._bench, self._setting.problem
+        assert kept is not None
+        simulation, headline = kept.simulation, self._headline(kept, stop_reason)
+        tally, units = simulation.tally, kept.plan.design.units
+        if kept.passes:
+            headline["limited_by"] = self._limited_by(kept)
+        elif tally.solved.all() and not tally.passes:
+            headline |= no_design(tally, bench.baseline.tally, stop_reason, self.count, problem)
+            shortfalls = simulation.accounts.shortfalls if simulation.accounts else []
+            headline["reason"] = " ".join([headline["reason"], *shortfalls])
+        elif tally.solved.all() and stop_reason == "infeasible":
+            headline["verdict"] = "infeasible"
+
+        curtailed = tuple(
+            unit.name
+            for unit in units
+            if unit.kind in ("pv", "wind")
+            and unit.schedule_kw is not None
+            and (
+                unit.schedule_kw < np.minimum(tally.profiles.available_kw(unit), unit.kva) - 1e-3
+            ).any()
+        )
+        findings = {
+            "Schedules know the whole study in advance; a real controller must do as well": any(
+                unit.schedule_kw is not None for unit in units
+            ),
+            "Nothing is built: no unit pays for itself": kept.passes and not units,
+            "The optimiser ran into its time limit, so a better design may exist": self._timed_out,
+            "The loop stopped at max_rounds, so a better design may exist": kept.passes
+            and stop_reason == "max_rounds",
+        }
+        notes = [Note("assumption", text) for text, applies in findings.items() if applies]
+        notes += [Note("assumption", "The design relies on curtailing", curtailed)] * bool(
+            curtailed
+        )
+        tables = {"rounds.csv": pd.DataFrame(self._rows), "days.csv": kept.days}
+        tables |= model_errors(bench, simulation)
+        if kept.outage is not None:
+            return kept.outage.finish(headline, tables, notes)
+        return bench.finish(simulation, headline, tables, notes)
+
+    def _headline(self, kept: PlanRound | None, stop_reason: str) -> dict[str, Any]:
+        return {
+            "objective": kept.figures.get("annual_cost") if kept else None,
+            "objective_name": "min_cost",
+            "mip_gap": kept.plan.gap if kept else None,
+            "rounds": self.count,
+            "best_round": kept.number if kept else None,
+            "stop_reason": stop_reason,
+            "time_limit_reached": self._timed_out,
+            "limited_by": [],
+        }
+
+    def _limited_by(self, kept: PlanRound) -> list[str]:
+        checks, sized = self._setting.checks, kept.plan.sized
+        found = ["zero net energy"] * (sized.worth_per_kwh > 1e-4) + ["islanding"] * bool(
+            kept.outage
+        )
+        binding = dict.fromkeys(check for course in sized.courses for check in course.binding)
+        found += by_limit((checks.limit_name[check], checks.element[check]) for check in binding)
+        if full := int((sized.sizes.kw >= self._setting.problem.max_kw * (1 - 1e-5)).sum()):
+            found.append(f"the roof or the largest size at {full} site(s)")
+        return found
