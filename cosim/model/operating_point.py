@@ -20,3 +20,4 @@ class OperatingPoint:
     taps: Floats
     regulator_admittances: tuple[Complexes, ...]
     losses_kw: float
+    unit_kva: Complexes

@@ -56,7 +56,7 @@ def _operating_point(
     run: Stepper, step: int, colours: Sequence[tuple[Ints, Ints, Floats]]
 ) -> OperatingPoint:
     dss, regulators = run.dss, run.feeder.regulators
-    volts, losses_kw = run.volts().copy(), run.losses_kw()
+    volts, losses_kw, unit_kva = run.volts().copy(), run.losses_kw(), run.unit_kva()
     admittances = []
     for regulator in regulators:
         activate(dss, regulator.transformer)
@@ -69,7 +69,9 @@ def _operating_point(
     by_imag = 1j * system - _injection_slope(run, volts, colours, 1j)
     run.volts()[:] = volts
     taps = run.state[: len(regulators)]
-    return OperatingPoint(step, volts, by_real, by_imag, taps, tuple(admittances), losses_kw)
+    return OperatingPoint(
+        step, volts, by_real, by_imag, taps, tuple(admittances), losses_kw, unit_kva
+    )
 
 
 def _injection_slope(

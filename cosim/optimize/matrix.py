@@ -15,11 +15,10 @@ from scipy import sparse
 
 from cosim.model.arrays import Floats, Ints, Sparse
 from cosim.model.errors import EngineError
+from cosim.optimize.highs import ROUGH_GAP, quiet_highs, run_linear
 
 _INTERIOR_FROM_ROWS = 25_000
-_INTERIOR_GAP = 5e-5
 _INTERIOR_DUST_KW = 0.1
-_FINISHED = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kInfeasible)
 
 
 class Matrix:
@@ -36,22 +35,19 @@ class Matrix:
         self._column = {id(variable): i for i, variable in enumerate(form.columns)}
         self._row = {id(row): i for i, (row, _) in enumerate(form.rows)}
         self._kept_alive = form.columns
-        self.highs = highs = highspy.Highs()
-        highs.silent()
+        self.highs = highs = quiet_highs()
         bounds = np.array([variable.bounds for variable in form.columns], dtype=float)
-        self.add_columns(
-            form.c.toarray()[0],
-            np.nan_to_num(bounds[:, 0], nan=-np.inf),
-            np.nan_to_num(bounds[:, 1], nan=np.inf),
-        )
-        highs.changeObjectiveOffset(float(form.c_offset[0]))
+        self._costs, self._stated = form.c.toarray()[0], sparse.csc_array(form.A)
+        self._lower = np.where(np.isnan(bounds[:, 0]), -np.inf, bounds[:, 0])
+        self._upper = np.where(np.isnan(bounds[:, 1]), np.inf, bounds[:, 1])
         sense, limits = np.array([int(sense) for _, sense in form.rows]), np.asarray(form.rhs)
-        self.add_rows(
-            form.A, np.where(sense > 0, -np.inf, limits), np.where(sense < 0, np.inf, limits)
-        )
+        self._limits = np.where(sense > 0, -np.inf, limits), np.where(sense < 0, np.inf, limits)
+        self.add_columns(self._costs, self._lower, self._upper)
+        self.add_rows(self._stated, *self._limits)
+        highs.changeObjectiveOffset(float(form.c_offset[0]))
         self.is_rough = may_be_rough and highs.getNumRow() > _INTERIOR_FROM_ROWS
         self.dust_kw = _INTERIOR_DUST_KW * self.is_rough  # what a zero may come out as
-        self.inexact_by = _INTERIOR_GAP * self.is_rough  # in the objective
+        self.inexact_by = ROUGH_GAP * self.is_rough  # in the objective
         self.x: Floats = np.zeros(0)
         self.duals: Floats = np.zeros(0)
         self.objective = np.inf
@@ -97,6 +93,31 @@ class Matrix:
             count, columns, np.full(count, lower, float), np.full(count, upper, float)
         )
 
+    def free_columns(self, columns: Ints) -> None:
+        """Back to the bounds that the model states."""
+        self.bound_columns(columns, self._lower[columns], self._upper[columns])
+
+    def best_for(self, columns: Ints) -> float:
+        """The most that these columns could lower the cost by, at the last solution's duals.
+
+        Rows in which nothing else can move stay constraints; the others are priced.
+        """
+        started, columns = time.perf_counter(), columns[columns < len(self._costs)]
+        is_other = (self._lower != 0) | (self._upper != 0)
+        is_other[columns] = False
+        own = self._stated[:, columns].tocsr()
+        is_private = (np.diff(own.indptr) > 0) & (abs(self._stated) @ is_other == 0)
+        prices = self.duals[: len(is_private)] * ~is_private
+        rows, highs = own[is_private], quiet_highs()
+        highs.addVars(len(columns), self._lower[columns], self._upper[columns])
+        everything = np.arange(len(columns), dtype=np.int32)
+        highs.changeColsCost(len(columns), everything, self._costs[columns] - own.T @ prices)
+        limits = (limit[is_private] for limit in self._limits)
+        highs.addRows(rows.shape[0], *limits, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+        run_linear(highs, is_rough=False)
+        self.solve_s += time.perf_counter() - started
+        return min(float(highs.getInfo().objective_function_value), 0.0)
+
     def bound_rows(self, rows: Ints, lower: Floats | float, upper: Floats | float) -> None:
         count = len(rows)
         self.highs.changeRowsBounds(
@@ -110,32 +131,9 @@ class Matrix:
     def solve(self) -> bool:
         """From the last basis if there is one. False if there is no solution."""
         highs, started = self.highs, time.perf_counter()
-        options = {
-            "time_limit": np.inf,
-            "hipo_ordering": "amd",
-            "run_crossover": "off" if self.is_rough else "on",
-            "ipm_optimality_tolerance": _INTERIOR_GAP if self.is_rough else 1e-8,
-        }
-        for option, value in options.items():
-            highs.setOptionValue(option, value)
-        for method in ("hipo", "ipx") if self.is_rough else ("simplex", "hipo"):
-            highs.setOptionValue("solver", method)
-            highs.run()
-            status = highs.getModelStatus()
-            # Short of a vertex, HiGHS may withhold its word from a solution that is near enough.
-            is_near = self.is_rough and status == highspy.HighsModelStatus.kUnknown
-            info = highs.getInfo()
-            is_near &= max(info.primal_dual_objective_error, info.max_primal_infeasibility) < 1e-2
-            if status in _FINISHED or is_near:
-                break
-            highs.clearSolver()
-        else:
-            raise EngineError(
-                f"HiGHS ended with the status {highs.modelStatusToString(status)}. "
-                "Look for a size or a price out of scale."
-            )
+        is_feasible = run_linear(highs, self.is_rough)
         self.solve_s += time.perf_counter() - started
-        if status == highspy.HighsModelStatus.kInfeasible:
+        if not is_feasible:
             return False
         solution = highs.getSolution()
         self.x, self.duals = np.array(solution.col_value), np.array(solution.row_dual)

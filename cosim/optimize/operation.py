@@ -70,7 +70,8 @@ class Operation:
 
         self.cost = 0.0
         self._free_vars: list[FreeVars] = []
-        self.units = {i: self._unit(sub_block(block, f"site_{i}"), i) for i in equipment.sites}
+        self.blocks = {i: sub_block(block, f"site_{i}") for i in equipment.sites}
+        self.units = {i: self._unit(own, i) for i, own in self.blocks.items()}
         self._ports = self._add_ports(block)
         self.bills: dict[str, MeterBill] = {}
         self.island: IslandBalance | None = None

@@ -47,7 +47,6 @@ class Plan:
     design: Design
     islanded: Design | None  # the same units, with their schedules for the outage
     sized: Answer
-    gap: float
     worst: Floats  # as the linear model has it
     meets_all: bool  # otherwise, it is what falls least short
     steps: int  # that the sizes come from
@@ -120,9 +119,8 @@ class Planner:
         if self._island:
             scenes.append((self._island_scene(self._island, for_sizing=True), self._island.measure))
         program = Program(setting, scenes, goal=self._goal(stretch))
-        kept = last.sized.siting if last and self._keeps_sites else None
-        sized = program.solve(must_hold=is_whole and not program.is_rough, siting=kept)
         self._is_scheduled = is_whole and not program.is_rough
+        sized = program.solve(self._is_scheduled, last.sized if last else None, self._keeps_sites)
         if not self._is_scheduled:
             sized = replace(sized, sizes=tidy(setting, sized.sizes, program.dust_kw))
 
@@ -137,9 +135,8 @@ class Planner:
             or sized.short_kwh > 1e-4 * abs(self._demand_kwh)
         )
         design = setting.design(sized.sizes, stretch, sized.courses[0].planned_kva)
-        gap = last.gap if last and kept is not None else sized.gap
         seconds = (sized.build_s, sized.solve_s)
-        return Plan(design, None, sized, gap, worst, meets_all, len(stretch), *seconds)
+        return Plan(design, None, sized, worst, meets_all, len(stretch), *seconds)
 
     def schedule(self, plan: Plan) -> Plan:
         setting, sizes, answers = self._setting, plan.sized.sizes, []

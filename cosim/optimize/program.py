@@ -17,9 +17,11 @@ from cosim.optimize.blocks.goals import EnergyGoal, ZeroNetEnergy
 from cosim.optimize.matrix import Matrix
 from cosim.optimize.operation import Measure, Operation, Scene
 from cosim.optimize.setting import Setting, Sizes
+from cosim.optimize.shortlist import Entrant, Shortlist
 
 _MOST_PASSES = 40
 _MOST_POWER_FLOWS = 10
+_MOST_ADMISSIONS = 8
 _MOST_BRANCHINGS = 5
 _UNSERVED_KW = 1e-3
 # Each rough solve starts afresh, so small breaches are left to the schedules and the next round.
@@ -41,6 +43,7 @@ class Course:
 class Answer:
     sizes: Sizes
     siting: Floats | None
+    promising: frozenset[int]  # the sites that the relaxation builds
     courses: list[Course]
     cost: float  # a year, without what breaches are priced at
     gap: float
@@ -62,7 +65,10 @@ class Program:
         given: Sizes | None = None,
         goal: EnergyGoal | None = None,
     ) -> None:
-        self._problem, started = setting.problem, time.perf_counter()
+        self._setting, self._problem = setting, setting.problem
+        self._shortlist: Shortlist | None = None
+        self._promising: frozenset[int] = frozenset()
+        started = time.perf_counter()
         with _without_collection():
             self._model = model = pyo.ConcreteModel()
             self._equipment = Equipment(model, setting, given)
@@ -94,11 +100,18 @@ class Program:
     def dust_kw(self) -> float:
         return self._matrix.dust_kw
 
-    def solve(self, must_hold: bool, siting: Floats | None = None) -> Answer:
-        """`must_hold` waits for a power flow that passes. `siting` repeats earlier choices."""
-        gap, timed_out = 0.0, False
-        if self._equipment.given is None:
-            siting, gap, timed_out = self._choose(siting)
+    def solve(
+        self, must_hold: bool, last: Answer | None = None, keep_sites: bool = False
+    ) -> Answer:
+        """`must_hold` waits for a power flow that passes. `last` is the round before's answer."""
+        siting, gap, timed_out = None, 0.0, False
+        if last is not None and last.siting is not None and keep_sites:
+            siting, gap, self._promising = last.siting, last.gap, last.promising
+            self._leave_out(last)
+            self._matrix.bound_columns(self._integers, siting, siting)
+        if self._equipment.given is None and siting is None:
+            self._leave_out(last)
+            siting, gap, timed_out = self._choose()
         else:
             self._settle(one_way=True)
         for count in range(_ROUGH_PASSES - 1 if self.is_rough else _MOST_POWER_FLOWS):
@@ -119,9 +132,9 @@ class Program:
     def _tighten(self, one_way: bool) -> float:
         return max([operation.tighten(one_way) for operation in self._operations])
 
-    def _settle(self, one_way: bool, must: bool = True) -> float:
+    def _settle(self, one_way: bool, must: bool = True, passes: int = 0) -> float:
         """Solve the linear program, with the rows that its solutions call for; return its value."""
-        for left in reversed(range(_ROUGH_PASSES if self.is_rough else _MOST_PASSES)):
+        for left in reversed(range(passes or (_ROUGH_PASSES if self.is_rough else _MOST_PASSES))):
             if not self._matrix.solve():
                 if must:
                     raise EngineError("HiGHS finds no sizes within the candidates' own bounds.")
@@ -130,16 +143,49 @@ class Program:
                 break
         return self._matrix.objective
 
-    def _choose(self, siting: Floats | None) -> tuple[Floats, float, bool]:
+    @property
+    def _integers(self) -> Ints:
+        return np.r_[self._equipment.columns["built"], self._equipment.columns["replaced"]]
+
+    def _leave_out(self, last: Answer | None) -> None:
+        """Of a large model, the storage that nothing calls for yet."""
+        matrix, equipment, problem = self._matrix, self._equipment, self._problem
+        called_for = {i for g in problem.groups if g.min_sites or g.min_total_kw for i in g.sites}
+        called_for |= last.promising if last else set()
+        entrants = {}
+        for i in (
+            set(equipment.stores if self.is_rough else ()) - called_for - {self._setting.former}
+        ):
+            own = equipment.variables(i)
+            for operation in self._operations:
+                own += operation.blocks[i].component_data_objects(pyo.Var)
+            size_column = int(equipment.columns["size_kw"][i])
+            entrants[i] = Entrant(problem.sites[i].customer, size_column, matrix.columns(own))
+        self._shortlist = Shortlist(matrix, entrants)
+
+    def _relax(self) -> float:
+        """Solve without the yes-or-no decisions, and return a bound on the cost with them."""
+        matrix, shortlist = self._matrix, self._shortlist
+        assert shortlist is not None
+        for left in reversed(range(_MOST_ADMISSIONS)):
+            self._settle(one_way=False, passes=int(self.is_rough))
+            bound = matrix.objective - matrix.inexact_by * abs(matrix.objective)
+            admitted = shortlist.admit(self._problem.mip_gap / 4 * abs(bound))
+            is_off = self.is_rough and self._tighten(one_way=False) > _ROUGH_BREACH
+            if not (admitted or is_off) or not left:
+                break
+        size_kw = matrix.x[self._equipment.columns["size_kw"]]
+        self._promising = frozenset(np.flatnonzero(size_kw > matrix.dust_kw).tolist())
+        return bound - shortlist.could_gain
+
+    def _choose(self) -> tuple[Floats, float, bool]:
         """Fix the yes-or-no decisions: by rounding, or if that is not enough, branch and bound."""
-        matrix, problem, columns = self._matrix, self._problem, self._equipment.columns
-        integers = np.r_[columns["built"], columns["replaced"]]
-        if siting is not None:
-            matrix.bound_columns(integers, siting, siting)
-            self._settle(one_way=True)
-            return siting, 0.0, False
-        bound = self._settle(one_way=False)
-        bound -= matrix.inexact_by * abs(bound)
+        matrix, problem, integers, bound = (
+            self._matrix,
+            self._problem,
+            self._integers,
+            self._relax(),
+        )
         values: dict[tuple[float, ...], float] = {}
         timed_out, relaxed_s = False, matrix.solve_s
 
@@ -147,7 +193,9 @@ class Program:
             if tuple(choice) not in values:
                 matrix.bound_columns(integers, choice, choice)
                 is_new = bool(integers.size)
-                values[tuple(choice)] = self._settle(False, must=False) if is_new else bound
+                values[tuple(choice)] = (
+                    self._settle(False, must=False) if is_new else matrix.objective
+                )
             return self._gap(min(values.values()), bound) <= problem.mip_gap
 
         if not any(map(is_enough, [*map(self._equipment.rounded, (0.5, 0))])):
@@ -196,18 +244,8 @@ class Program:
         }
         worth = goal.worth_per_kwh(matrix) if goal else 0.0
         return Answer(
-            *(
-                self._equipment.sizes(),
-                siting,
-                courses,
-                cost,
-                gap,
-                timed_out,
-                short_kwh,
-                worth,
-                capped,
-            ),
-            *(self._build_s, matrix.solve_s),
+            *(self._equipment.sizes(), siting, self._promising, courses, cost, gap, timed_out),
+            *(short_kwh, worth, capped, self._build_s, matrix.solve_s),
         )
 
 

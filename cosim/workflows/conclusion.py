@@ -57,7 +57,8 @@ def conclude(bench: Bench, log: RoundLog, stop_reason: str, bare_is_best: bool) 
     if stop_reason == "max_rounds" and tally.passes:
         findings.append("The loop stopped at max_rounds, so a better design may exist")
     notes = [Note("suspicion", finding) for finding in findings]
-    return bench.finish(simulation, headline, log.tables() | model_errors(bench, simulation), notes)
+    errors = model_errors(bench, simulation, kept.before) if kept else {}
+    return bench.finish(simulation, headline, log.tables() | errors, notes)
 
 
 def no_design(

@@ -12,6 +12,7 @@ from cosim.optimize.planner import Finding, Plan
 from cosim.optimize.setting import Setting
 from cosim.results.opening import Results
 from cosim.simulate.assess import extremes, verdict
+from cosim.simulate.tally import Tally
 from cosim.workflows.bench import Bench, Simulation
 from cosim.workflows.conclusion import by_limit, no_design
 from cosim.workflows.island import IslandRun
@@ -25,6 +26,7 @@ class PlanRound:
     simulation: Simulation
     outage: IslandRun | None
     days: pd.DataFrame
+    before: Tally  # what the optimiser had last seen
 
     @property
     def passes(self) -> bool:
@@ -90,7 +92,7 @@ class PlanRound:
             "storage_kwh": sum(unit.kwh for unit in units),
             "upgrades": len(plan.design.upgrades),
             "sites": len(units),
-            "mip_gap": plan.gap,
+            "mip_gap": plan.sized.gap,
             **{f"predicted_{k}": v for k, v in extremes(checks.limit_name, plan.worst).items()},
             **extremes(checks.limit_name, tally.envelope.overall),
             "net_import_kwh": self.figures.get("net_import_kwh"),
@@ -120,6 +122,7 @@ class PlanLog:
         self._bench, self._setting = bench, setting
         self._rows: list[dict[str, Any]] = []
         self._kept: PlanRound | None = None
+        self._latest = bench.baseline.tally
         self._timed_out = False
 
     @property
@@ -135,7 +138,8 @@ class PlanLog:
             for run, weight in days.weights().items()
         ]
         table = pd.DataFrame(chosen, columns=["time", "days", "extreme"])
-        new, old = PlanRound(self.count + 1, plan, simulation, outage, table), self._kept
+        new = PlanRound(self.count + 1, plan, simulation, outage, table, self._latest)
+        old, self._latest = self._kept, simulation.tally
         self._rows.append(new.row())
         self._timed_out |= plan.sized.timed_out
         if old is None or not old.passes or (new.passes and new.cost < old.cost):
@@ -188,7 +192,7 @@ class PlanLog:
             curtailed
         )
         tables = {"rounds.csv": pd.DataFrame(self._rows), "days.csv": kept.days}
-        tables |= model_errors(bench, simulation)
+        tables |= model_errors(bench, simulation, kept.before)
         if kept.outage is not None:
             return kept.outage.finish(headline, tables, notes)
         return bench.finish(simulation, headline, tables, notes)
@@ -197,7 +201,7 @@ class PlanLog:
         return {
             "objective": kept.figures.get("annual_cost") if kept else None,
             "objective_name": "min_cost",
-            "mip_gap": kept.plan.gap if kept else None,
+            "mip_gap": kept.plan.sized.gap if kept else None,
             "rounds": self.count,
             "best_round": kept.number if kept else None,
             "stop_reason": stop_reason,

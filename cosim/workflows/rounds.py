@@ -26,6 +26,7 @@ class Round:
     proposal: Proposal
     simulation: Simulation
     headroom: pd.DataFrame
+    before: Tally  # what the optimiser had last seen
 
     @property
     def tally(self) -> Tally:
@@ -82,7 +83,9 @@ class RoundLog:
     ) -> str:
         """Record a round, and return a line about it."""
         self.count += 1
-        new = Round(self.count, proposal, simulation, self._headroom_table(proposal, headroom))
+        before = self.last.tally if self.last else self._bench.baseline.tally
+        table = self._headroom_table(proposal, headroom)
+        new = Round(self.count, proposal, simulation, table, before)
         row = self._row(new)
         self._rows.append(row)
         self._headrooms += [new.headroom] if headroom else []

@@ -36,6 +36,10 @@ class Equipment:
     def rating(self, name: str, site: int) -> Rating:
         return Rating(self._model.component(name)[site])
 
+    def variables(self, site: int) -> list[Any]:
+        names = ("size_kw", "kva", "floor_kwh", "room_kwh", "opening_kwh", "built")
+        return [own[site] for own in map(self._model.component, names) if site in own]
+
     def kva_per_kw(self, site: int) -> float | None:
         """None while the inverter's size is open."""
         if self.given is not None:

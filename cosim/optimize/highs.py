@@ -1,0 +1,70 @@
+"""Run HiGHS on a linear program, by the method that suits it."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+
+from cosim.model.errors import EngineError
+
+ROUGH_GAP = 1e-4
+_STATUS, _CALLBACK = highspy.HighsModelStatus, highspy.cb.HighsCallbackType
+_EXACT = {"run_crossover": "on", "ipm_optimality_tolerance": 1e-8}
+_ROUGH = {"solver": "hipo", "run_crossover": "off", "ipm_optimality_tolerance": ROUGH_GAP}
+# Where HiPO stalls, the same model at another scale takes another path.
+_BOUND_SCALES = (0, -4, -8, 2)
+
+
+def quiet_highs() -> Any:
+    highs = highspy._core._Highs()  # its subclass prints a banner before it can be told not to
+    _set(highs, {"output_flag": False, "log_to_console": False, "hipo_ordering": "amd"})
+    return highs
+
+
+def run_linear(highs: Any, is_rough: bool) -> bool:
+    """False if there is no solution. An exact run starts from the last basis."""
+    exact = [_EXACT | {"solver": method} for method in ("simplex", "ipx")]
+    rough = [_ROUGH | {"user_bound_scale": scale} for scale in _BOUND_SCALES]
+    for options in [*rough * is_rough, *exact[is_rough:]]:
+        _set(highs, {"time_limit": np.inf, "user_bound_scale": 0} | options)
+        _run_watched(highs) if options["solver"] == "hipo" else highs.run()
+        status, info = highs.getModelStatus(), highs.getInfo()
+        # Short of a vertex, HiGHS may withhold its word from a solution that is near enough.
+        is_near = is_rough and status == _STATUS.kUnknown and highs.getSolution().dual_valid
+        is_near &= info.primal_dual_objective_error < ROUGH_GAP
+        if status in (_STATUS.kOptimal, _STATUS.kInfeasible) or (
+            is_near and info.max_primal_infeasibility < 1e-2
+        ):
+            return bool(status != _STATUS.kInfeasible)
+        highs.clearSolver()
+    raise EngineError(
+        f"HiGHS ended with the status {highs.modelStatusToString(status)}. "
+        "Look for a size or a price out of scale."
+    )
+
+
+def _run_watched(highs: Any) -> None:
+    """Stop a run that stalls, which HiGHS would hand to a method that takes hours."""
+    has_stalled = False
+
+    def watch(kind: int, message: str, _: Any, answer: Any, __: Any) -> None:
+        nonlocal has_stalled
+        has_stalled |= "Restarting with IPX" in (message or "")
+        if kind == int(_CALLBACK.kCallbackIpmInterrupt):
+            answer.user_interrupt = has_stalled
+
+    highs.setCallback(watch, None)
+    highs.startCallback(_CALLBACK.kCallbackLogging)
+    highs.startCallback(_CALLBACK.kCallbackIpmInterrupt)
+    _set(highs, {"output_flag": True})
+    try:
+        highs.run()
+    finally:
+        _set(highs, {"output_flag": False})
+        highs.stopCallback(_CALLBACK.kCallbackLogging)
+        highs.stopCallback(_CALLBACK.kCallbackIpmInterrupt)
+
+
+def _set(highs: Any, options: dict[str, Any]) -> None:
+    for option, value in options.items():
+        highs.setOptionValue(option, value)
