@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from cosim.display_money import model_facts, money_facts
 from cosim.model.errors import Note
 
 if TYPE_CHECKING:
@@ -27,11 +28,14 @@ _LIMITS = {
 def show_results(results: "Results", folder: Path) -> None:
     console, summary = _console(), results.summary
     _show_notes(console, summary["notes"])
-    if len(results.design):
+    if len(results.units):
         console.print(_built(results))
+    if len(replaced := results.design.query("kind == 'transformer'")):
+        rows = [(row.name, f"{row.kva:,g}") for row in replaced.itertuples()]
+        console.print(_table(["Replaced", "kVA"], rows, ["kVA"]))
     if len(results.elements):
         console.print(_limits(results))
-    console.print(_facts(_totals(summary)))
+    console.print(_facts(_totals(summary) | money_facts(summary) | model_facts(results)))
     console.print()
     style = "bold green" if results.passed else "bold red"
     console.print(Text.assemble((results.verdict.upper(), style), f"  {summary['reason']}"))
@@ -120,14 +124,20 @@ def _built(results: "Results") -> Table:
     numbers = {"kw": "kW", "kva": "kVA", "kwh": "kWh"}
     if not units["kwh"].any():
         del numbers["kwh"]
+    if "rounds" in results.summary:
+        units.loc[units["name"].str.startswith("pv_storage_"), "kind"] = "PV-charged storage"
+    ratios = units["ac_dc_ratio"].map("{:.2f}".format, na_action="ignore").fillna("")
+    has_ratios = bool((units["ac_dc_ratio"].dropna().round(6) != 1).any())
     rows = [
         [*(unit[key] for key in words), *(f"{unit[key]:,.1f}" for key in numbers)]
-        for _, unit in units.head(_LISTED_ROWS).iterrows()
+        + [ratios[row]] * has_ratios
+        for row, unit in units.head(_LISTED_ROWS).iterrows()
     ]
     if len(rest := units.iloc[_LISTED_ROWS:]):
         label = [f"{len(rest):,} more", *[""] * (len(words) - 1)]
         rows.append([*label, *(f"{rest[key].sum():,.1f}" for key in numbers)])
-    return _table([*words.values(), *numbers.values()], rows, numeric=list(numbers.values()))
+    numeric = [*numbers.values(), *["AC:DC"] * has_ratios]
+    return _table([*words.values(), *numeric], rows, numeric)
 
 
 def _limits(results: "Results") -> Table:
@@ -161,6 +171,13 @@ def _totals(summary: Mapping[str, Any]) -> dict[str, str]:
         * bool(summary["installed_kw"]),
         "Reverse flow": f"phase {reverse}",
     }
+    if summary["storage_kwh"]:
+        generating_kw = summary["installed_kw"] - summary["storage_kw"]
+        facts["Installed"] = (
+            f"{generating_kw:,.1f} kW and {summary['storage_kwh']:,.1f} kWh of storage{energy}"
+        )
+    if summary["overloaded_transformers"]:
+        facts["Overloaded"] = f"{summary['overloaded_transformers']:,} transformer(s)"
     if summary["tap_operations_by_regulator"]:
         facts["Tap moves"] = (
             f"{summary['tap_operations']:,} (baseline {summary['baseline']['tap_operations']:,})"

@@ -41,7 +41,8 @@ def test_on_a_mesh_dlpf_beats_lindistflow_and_the_default_beats_both(run, object
     master = BARAN_WU.with_name("Master_meshed.dss")
     results = run(study(master, time=hours(1), profiles={"pv": 1.0}, optimize=optimize))
     errors = results.models.set_index("model")["voltage_error_max_pu"]
-    assert errors["opendss"] < errors["dlpf"] < errors["lindistflow"] < errors["none"]
+    assert errors["opendss"] <= errors["opendss_first_round"] < errors["dlpf"]
+    assert errors["dlpf"] < errors["lindistflow"] < errors["none"]
 
 
 def test_the_classic_models_refuse_an_unbalanced_feeder():

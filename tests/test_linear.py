@@ -57,6 +57,6 @@ def test_a_move_is_predicted_to_a_few_per_cent(case, control):
     change_kw = here.loss_slopes() @ move + move @ here.loss_curvature() @ move / 2
     assert change_kw == pytest.approx(there.losses_kw - here.losses_kw, rel=0.06)
     meters = np.arange(len(voltage_pu))
-    assert here.voltage_slopes(meters) @ move == pytest.approx(
-        voltage_pu - here.voltage_pu, abs=1e-8
+    assert here.voltage_slopes(meters) @ move * (2 * here.voltage_pu - 1) == pytest.approx(
+        voltage_pu * (voltage_pu - 1) - here.voltage_pu * (here.voltage_pu - 1), abs=1e-8
     )

@@ -212,14 +212,25 @@ def weak_feeder_study(feeder, control, x=12.0, **more):
     )
 
 
+def on_curve_kvar(kva):
+    def missing(kvar):
+        return (
+            kva * np.interp(two_bus_voltage_pu(-2399, kvar, 6, 12), [1.02, 1.08], [0, 0.44]) - kvar
+        )
+
+    return brentq(missing, 0, 1000)
+
+
 @pytest.mark.parametrize("control", ["optimal_pq", "volt_var"])
 def test_the_inverter_is_sized_for_the_vars_that_hold_the_voltage(run, feeder, control):
     kvar = brentq(lambda q: two_bus_voltage_pu(1 - 2400, q, 6.0, 12.0) - 1.05, 0, 1000)
-    # On the Category B curve, a unit absorbs 22 % of its kVA at 1.05 pu.
-    kva = np.hypot(2400, kvar) if control == "optimal_pq" else max(kvar / 0.22, 2400 / 0.9755)
+    # On the Category B curve, a unit at 1.05 pu absorbs at most 22 % of its kVA; it needs less.
+    kva = np.hypot(2400, kvar)
+    if control == "volt_var":
+        kva = brentq(lambda s: np.hypot(2400, on_curve_kvar(s)) - s, 2400, 3000)
     results = run(weak_feeder_study(feeder, control))
     assert results.passed and results.summary["curtailed_kwh"] < 10
-    assert results.units["ac_dc_ratio"].item() == pytest.approx(kva / 2400, rel=0.01)
+    assert results.units["ac_dc_ratio"].item() == pytest.approx(kva / 2400, rel=0.003)
 
 
 def test_an_inverter_is_smaller_than_its_panels_where_clipping_is_cheaper(run, feeder):

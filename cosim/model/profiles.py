@@ -7,6 +7,7 @@ import numpy as np
 
 from cosim.model.arrays import Floats
 from cosim.model.design import Unit
+from cosim.model.feeder import Device
 from cosim.model.horizon import Horizon
 
 
@@ -18,6 +19,12 @@ class LoadProfile:
     in_kw: bool = False
     kvar_per_kw: float | None = None
     served: float = 1.0  # the share that is not shed
+
+    def ratio(self, load: Device) -> float:
+        """kvar for each kW: the customer's, or else the load's own."""
+        if self.kvar_per_kw is not None:
+            return self.kvar_per_kw
+        return load.kvar / load.kw if load.kw else 0.0
 
 
 @dataclass(frozen=True)

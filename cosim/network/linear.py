@@ -111,7 +111,7 @@ class StepModel:
     def after(self, added_kw: Floats) -> tuple[Floats, Complexes]:
         """Voltages and flows once `added_kw` is built."""
         change = self._factors.solve(self._sites @ added_kw)
-        return self.voltage_pu + self._voltages @ change, self.flows + self._flows @ change
+        return bent(self.voltage_pu, self._voltages @ change), self.flows + self._flows @ change
 
     def per_site(self, sites: Ints) -> tuple[Floats, Complexes]:
         """The change in every voltage and flow for one kW at each of these sites."""
@@ -145,6 +145,17 @@ class StepModel:
     def _slopes(self, rows: Floats) -> Floats:
         # One transposed solve for each row costs far less than one solve for each site.
         return (self._sites.T @ self._factors.solve(np.asfortranarray(rows.T), trans="T")).T
+
+
+def bent(voltage_pu: Floats, tangent_change: Floats) -> Floats:
+    """The voltage after a change that its tangent puts at `tangent_change`.
+
+    A drop is a current, and a current is power over voltage. So it is V (V - 1) that is linear in
+    the power, not V, and following that leaves a third of the tangent's error.
+    """
+    above_half = np.maximum(voltage_pu - 0.5, 0.1)
+    squared = np.maximum(above_half**2 + 2 * above_half * tangent_change, 0.0)
+    return voltage_pu + np.sqrt(squared) - above_half
 
 
 def _scaled(by_row: np.ndarray, matrix: Sparse) -> Sparse:

@@ -10,7 +10,7 @@ from cosim.model.connection import Connection, Legs
 from cosim.model.feeder import Feeder, Meters
 from cosim.model.operating_point import OperatingPoint
 from cosim.model.readings import Readings
-from cosim.network.linear import StepModel, Topology
+from cosim.network.linear import StepModel, Topology, bent
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,8 @@ class Values:
     def moved(self, slopes: "Values", injected_kva: Complexes) -> "Values":
         change = as_columns(injected_kva)
         return Values(
-            self.voltage_pu + change @ slopes.voltage_pu,
-            self.port_voltage_pu + change @ slopes.port_voltage_pu,
+            bent(self.voltage_pu, change @ slopes.voltage_pu),
+            bent(self.port_voltage_pu, change @ slopes.port_voltage_pu),
             self.flows + change @ slopes.flows,
         )
 

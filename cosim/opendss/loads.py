@@ -34,9 +34,7 @@ def write_loads(
     for position, load in enumerate(feeder.loads, start=1):
         if (asked := profiles.by_load.get(load.name)) is None:
             continue
-        kvar_per_kw = asked.kvar_per_kw
-        if kvar_per_kw is None:
-            kvar_per_kw = load.kvar / load.kw if load.kw else 0.0
+        kvar_per_kw = asked.ratio(load)
         shape, words = f"{prefix}_load{position}", []
         values = np.zeros(profiles.horizon.steps) if not asked.served else asked.values
         if values is not None and asked.in_kw:

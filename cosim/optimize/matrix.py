@@ -36,30 +36,28 @@ class Matrix:
         self._row = {id(row): i for i, (row, _) in enumerate(form.rows)}
         self._kept_alive = form.columns
         self.highs = highs = quiet_highs()
-        bounds = np.array([variable.bounds for variable in form.columns], dtype=float)
         self._costs, self._stated = form.c.toarray()[0], sparse.csc_array(form.A)
-        self._lower = np.where(np.isnan(bounds[:, 0]), -np.inf, bounds[:, 0])
-        self._upper = np.where(np.isnan(bounds[:, 1]), np.inf, bounds[:, 1])
+        self._lower, self._upper = _bounds(form.columns)
         sense, limits = np.array([int(sense) for _, sense in form.rows]), np.asarray(form.rhs)
         self._limits = np.where(sense > 0, -np.inf, limits), np.where(sense < 0, np.inf, limits)
+        # The last solution, with zeros for whatever has been added since.
+        self.x: Floats = np.zeros(0)
+        self.duals: Floats = np.zeros(0)
         self.add_columns(self._costs, self._lower, self._upper)
         self.add_rows(self._stated, *self._limits)
         highs.changeObjectiveOffset(float(form.c_offset[0]))
         self.is_rough = may_be_rough and highs.getNumRow() > _INTERIOR_FROM_ROWS
         self.dust_kw = _INTERIOR_DUST_KW * self.is_rough  # what a zero may come out as
         self.inexact_by = ROUGH_GAP * self.is_rough  # in the objective
-        self.x: Floats = np.zeros(0)
-        self.duals: Floats = np.zeros(0)
         self.objective = np.inf
         self.solve_s = 0.0
 
     def columns(self, variables: Sequence[Any]) -> Ints:
-        for variable in variables:
-            if id(variable) not in self._column:  # in no row, and free of cost
-                low, high = variable.bounds
-                bounds = (-np.inf if low is None else low, np.inf if high is None else high)
-                self._column[id(variable)] = int(self.add_columns(np.zeros(1), *bounds)[0])
-                self._kept_alive.append(variable)
+        # Pyomo leaves out what is in no row and free of cost.
+        if absent := list({id(v): v for v in variables if id(v) not in self._column}.values()):
+            added = self.add_columns(np.zeros(len(absent)), *_bounds(absent))
+            self._column.update(zip(map(id, absent), added.tolist(), strict=True))
+            self._kept_alive += absent
         return np.array([self._column[id(variable)] for variable in variables], dtype=np.int32)
 
     def rows(self, constraints: Sequence[Any]) -> Ints:
@@ -70,6 +68,7 @@ class Matrix:
         self.highs.addVars(count, np.full(count, lower, float), np.full(count, upper, float))
         added = np.arange(first, first + count, dtype=np.int32)
         self.highs.changeColsCost(count, added, np.asarray(costs, float))
+        self.x = np.r_[self.x, np.zeros(count)]
         return added
 
     def add_rows(self, matrix: Sparse, lower: Floats | float, upper: Floats | float) -> Ints:
@@ -81,6 +80,7 @@ class Matrix:
         )
         if status == highspy.HighsStatus.kError:
             raise EngineError("HiGHS refused the model. Look for a size or a price out of scale.")
+        self.duals = np.r_[self.duals, np.zeros(count)]
         return np.arange(first, first + count, dtype=np.int32)
 
     @property
@@ -164,3 +164,8 @@ class Matrix:
             highs.setBasis(basis)
         self.solve_s += time.perf_counter() - started
         return found, bound, timed_out
+
+
+def _bounds(variables: Sequence[Any]) -> tuple[Floats, Floats]:
+    lower, upper = np.array([variable.bounds for variable in variables], dtype=float).T
+    return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)

@@ -110,6 +110,8 @@ class Operation:
         self.grid.seed(self._unmanaged())
         if scene.reference is not None:
             self.grid.seed(first, _NEAR)
+            for sign in (1, -1) * matrix.is_rough:  # where a second solve is dear
+                self.grid.seed(sign * self._storing(scene.reference))
         self.grid.limit_at(first if scene.reference is not None else self._unmanaged() / 2)
 
     def injected(self) -> Floats:
@@ -123,14 +125,12 @@ class Operation:
 
     def tighten(self, one_way: bool) -> float:
         """Add what the present solution breaks, and return by how much, in `Checks.scale`."""
-        stores = [unit for unit in self.units.values() if isinstance(unit, Store) and one_way]
-        return max(
-            [
-                self.grid.tighten(self.injected()),
-                *(free.tighten() for free in self._free_vars),
-                *(float(store.one_way()) for store in stores),
-            ]
-        )
+        breaches = [self.grid.tighten(self.injected()), *(v.tighten() for v in self._free_vars)]
+        return max(*breaches, float(one_way and self.one_way()))
+
+    def one_way(self) -> bool:
+        """Stop stores from going both ways at once; True if any did."""
+        return sum(unit.one_way() for unit in self.units.values() if isinstance(unit, Store)) > 0
 
     def check(self, share: float) -> tuple[bool, bool]:
         """Run a power flow on the solution and take it in.
@@ -192,6 +192,14 @@ class Operation:
             kw = site.max_kw if reference is None else built_kw.get(site.name, 0.0)
             kw = kw if given is None else given.kw[i]
             injected[:, setting.port_of[i]] += kw * self.stretch.offered[site.kind]
+        return injected
+
+    def _storing(self, design: Design) -> Floats:
+        """The injections if a design's storage alone ran flat out."""
+        built_kw = {unit.name: unit.kw for unit in design.units if unit.kind == "storage"}
+        injected = np.zeros(self._columns.shape)
+        for port, site in zip(self._setting.port_of, self._setting.problem.sites, strict=True):
+            injected[:, port] += built_kw.get(site.name, 0.0)
         return injected
 
     def _unit(self, block: Any, i: int) -> Plant | Store:

@@ -21,6 +21,7 @@ from cosim.optimize.shortlist import Entrant, Shortlist
 
 _MOST_PASSES = 40
 _MOST_POWER_FLOWS = 10
+_STILL = 1e-3  # of the cost
 _MOST_ADMISSIONS = 8
 _MOST_BRANCHINGS = 5
 _UNSERVED_KW = 1e-3
@@ -67,6 +68,7 @@ class Program:
     ) -> None:
         self._setting, self._problem = setting, setting.problem
         self._shortlist: Shortlist | None = None
+        self._breach = 0.0  # of the rows that the relaxation was found to lack
         self._promising: frozenset[int] = frozenset()
         started = time.perf_counter()
         with _without_collection():
@@ -124,7 +126,7 @@ class Program:
                 break
             before = self._matrix.objective
             self._settle(one_way=True)
-            is_still = abs(self._matrix.objective - before) <= 1e-3 * abs(before)
+            is_still = abs(self._matrix.objective - before) <= _STILL * abs(before)
             if is_still and not must_hold and not moved:
                 break
         return self._answer(siting, gap, timed_out)
@@ -135,11 +137,14 @@ class Program:
     def _settle(self, one_way: bool, must: bool = True, passes: int = 0) -> float:
         """Solve the linear program, with the rows that its solutions call for; return its value."""
         for left in reversed(range(passes or (_ROUGH_PASSES if self.is_rough else _MOST_PASSES))):
+            before = self._matrix.objective
             if not self._matrix.solve():
                 if must:
                     raise EngineError("HiGHS finds no sizes within the candidates' own bounds.")
                 return np.inf
             if not left or self._tighten(one_way) <= _ROUGH_BREACH * self.is_rough:
+                break
+            if self.is_rough and abs(self._matrix.objective - before) < _STILL * abs(before):
                 break
         return self._matrix.objective
 
@@ -151,7 +156,6 @@ class Program:
         """Of a large model, the storage that nothing calls for yet."""
         matrix, equipment, problem = self._matrix, self._equipment, self._problem
         called_for = {i for g in problem.groups if g.min_sites or g.min_total_kw for i in g.sites}
-        called_for |= last.promising if last else set()
         entrants = {}
         for i in (
             set(equipment.stores if self.is_rough else ()) - called_for - {self._setting.former}
@@ -161,7 +165,7 @@ class Program:
                 own += operation.blocks[i].component_data_objects(pyo.Var)
             size_column = int(equipment.columns["size_kw"][i])
             entrants[i] = Entrant(problem.sites[i].customer, size_column, matrix.columns(own))
-        self._shortlist = Shortlist(matrix, entrants)
+        self._shortlist = Shortlist(matrix, entrants, last.promising if last else frozenset())
 
     def _relax(self) -> float:
         """Solve without the yes-or-no decisions, and return a bound on the cost with them."""
@@ -170,9 +174,9 @@ class Program:
         for left in reversed(range(_MOST_ADMISSIONS)):
             self._settle(one_way=False, passes=int(self.is_rough))
             bound = matrix.objective - matrix.inexact_by * abs(matrix.objective)
-            admitted = shortlist.admit(self._problem.mip_gap / 4 * abs(bound))
-            is_off = self.is_rough and self._tighten(one_way=False) > _ROUGH_BREACH
-            if not (admitted or is_off) or not left:
+            if self.is_rough:
+                self._breach = self._tighten(one_way=False)
+            if not shortlist.revise(self._problem.mip_gap / 3 * abs(bound)) or not left:
                 break
         size_kw = matrix.x[self._equipment.columns["size_kw"]]
         self._promising = frozenset(np.flatnonzero(size_kw > matrix.dust_kw).tolist())
@@ -186,6 +190,19 @@ class Program:
             self._integers,
             self._relax(),
         )
+        if self.is_rough and self._breach <= _ROUGH_BREACH:
+            relaxed, upwards = matrix.x.copy(), self._equipment.rounded(0)
+            more = self._equipment.pad(upwards)
+            if (
+                more is not None
+                and (gap := self._gap(matrix.objective + more, bound)) <= problem.mip_gap
+            ):
+                matrix.objective += more
+                matrix.bound_columns(integers, upwards, upwards)
+                if sum(own.one_way() for own in self._operations):
+                    self._settle(one_way=True)
+                return upwards, max(gap, self._gap(matrix.objective, bound)), False
+            matrix.x = relaxed
         values: dict[tuple[float, ...], float] = {}
         timed_out, relaxed_s = False, matrix.solve_s
 
@@ -213,7 +230,7 @@ class Program:
             raise EngineError("HiGHS found no choice of sites in time. Raise time_limit_s.")
         matrix.bound_columns(integers, np.array(best), np.array(best))
         is_loaded = self.is_rough and not timed_out and best == next(reversed(values))
-        if not is_loaded or self._tighten(one_way=True) > _ROUGH_BREACH:
+        if not is_loaded or sum(own.one_way() for own in self._operations):
             self._settle(one_way=True)
         return np.array(best), self._gap(matrix.objective, bound), timed_out
 

@@ -5,13 +5,15 @@ at zero, and let in only if it would gain at the prices that the solution puts o
 generation, a store at a time. What those left out could gain at most comes off the bound.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 
 import numpy as np
 
 from cosim.model.arrays import Ints
 from cosim.optimize.matrix import Matrix
+
+_OF_THE_BEST = 0.1
 
 
 @dataclass(frozen=True)
@@ -22,23 +24,34 @@ class Entrant:
 
 
 class Shortlist:
-    def __init__(self, matrix: Matrix, left_out: Mapping[int, Entrant]) -> None:
-        self._matrix, self._left_out = matrix, dict(left_out)
+    def __init__(self, matrix: Matrix, entrants: Mapping[int, Entrant], first: Set[int]) -> None:
+        self._matrix, self._entrants = matrix, entrants
+        self._left_out: set[int] = set()
+        self._dropped: set[int] = set()
         self.could_gain = 0.0
-        for entrant in left_out.values():
-            matrix.bound_columns(np.array([entrant.size_column], np.int32), 0.0, 0.0)
+        for i in entrants.keys() - first:
+            self._hold(i)
 
-    def admit(self, negligible: float) -> bool:
-        """Let in each customer's most promising store, unless all together could gain little."""
-        gains = {i: -self._matrix.best_for(own.columns) for i, own in self._left_out.items()}
+    def revise(self, negligible: float) -> bool:
+        """Let in the most promising stores, unless all together could gain little; say which."""
+        matrix, entrants = self._matrix, self._entrants
+        gains = {i: -matrix.best_for(entrants[i].columns) for i in sorted(self._left_out)}
         self.could_gain = sum(gains.values())
+        # Once only, so that none can go in and out for ever.
+        for i in entrants.keys() - self._left_out - self._dropped:
+            if matrix.x[entrants[i].size_column] <= matrix.dust_kw:
+                self._dropped.add(i)
+                self._hold(i)
         if self.could_gain <= negligible:
             return False
         served = set()
         for i in sorted(gains, key=gains.__getitem__, reverse=True):
-            entrant = self._left_out[i]
-            if gains[i] > negligible / len(gains) and entrant.customer not in served:
-                served.add(entrant.customer)
-                self._matrix.free_columns(np.array([entrant.size_column], np.int32))
-                del self._left_out[i]
+            if gains[i] > _OF_THE_BEST * max(gains.values()) and entrants[i].customer not in served:
+                served.add(entrants[i].customer)
+                matrix.free_columns(np.array([entrants[i].size_column], np.int32))
+                self._left_out.remove(i)
         return True
+
+    def _hold(self, i: int) -> None:
+        self._left_out.add(i)
+        self._matrix.bound_columns(np.array([self._entrants[i].size_column], np.int32), 0.0, 0.0)

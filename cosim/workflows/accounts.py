@@ -15,8 +15,10 @@ from cosim.model.design import Design, Unit
 from cosim.model.errors import Note
 from cosim.model.horizon import Horizon
 from cosim.model.money import Economy
+from cosim.opendss.model import Circuit
 from cosim.results.timeseries import read_kva
 from cosim.workflows.charge import Charge, energies
+from cosim.workflows.metering import as_asked, asked_demand_kva, asked_output_kva
 
 _SUMMED = ("bill_before", "bill_after", "capital", "annual_capital", "annual_om", "annual_cost")
 
@@ -31,13 +33,16 @@ class Accounts:
 
 
 def draw_up(
-    community: Community, horizon: Horizon, design: Design, store: Path, baseline_store: Path
+    community: Community, circuit: Circuit, design: Design, store: Path, baseline_store: Path
 ) -> Accounts | None:
     """None if a step is unsolved, since a bill with hours missing would mislead."""
     before_kva, demand_kva = (read_kva(path, "demand") for path in (baseline_store, store))
     unit_kva = read_kva(store, "der")
     if not all(np.isfinite(kva).all() for kva in (before_kva, demand_kva, unit_kva)):
         return None
+    horizon, asked_kva = circuit.profiles.horizon, asked_demand_kva(circuit)
+    before_kva, demand_kva = (as_asked(kva, asked_kva) for kva in (before_kva, demand_kva))
+    metered_kva = as_asked(unit_kva, asked_output_kva(design, circuit.profiles))
     meters = {customer.name: customer for customer in community.customers}
     behind, notes = defaultdict(list), []
     for i, unit in enumerate(design.units):
@@ -61,7 +66,7 @@ def draw_up(
         )
         units, given = (
             [design.units[i] for i in behind[meter.name]],
-            unit_kva[:, behind[meter.name]],
+            metered_kva[:, behind[meter.name]],
         )
         after = demand - given.sum(axis=1)
         row = _energy(meter, units, demand, after, horizon.step_h)

@@ -141,7 +141,7 @@ class Bench:
         accounts = None
         if case.community is not None:
             before = store if self._count == 1 else self.baseline.store
-            accounts = draw_up(case.community, circuit.profiles.horizon, design, store, before)
+            accounts = draw_up(case.community, circuit, design, store, before)
         return Simulation(overlay, recorder.tally, store, accounts)
 
     def probe(

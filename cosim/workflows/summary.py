@@ -44,6 +44,7 @@ def summarise(
         "unsolved_steps": len(unsolved),
         "installed_kw": tally.design.installed_kw,
         "pv_kw": float(sum(unit.kw for unit in tally.design.units if unit.kind == "pv")),
+        "storage_kw": float(sum(u.kw for u in tally.design.units if u.kind == "storage")),
         "storage_kwh": float(sum(u.kwh for u in tally.design.units if u.kind == "storage")),
         "upgrades": len(tally.design.upgrades),
         **figures(tally),

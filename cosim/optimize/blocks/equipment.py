@@ -92,6 +92,32 @@ class Equipment:
                 replaced[own[passed - 1]] = 1
         return np.r_[built[choice_sites(problem)], replaced]
 
+    def pad(self, choice: Floats) -> float | None:
+        """Raise the solution's small stores to their least size, and return what that costs.
+
+        A larger store can do all that a smaller one did, so nothing need be solved again. None
+        if the choice differs from the solution in any other way.
+        """
+        problem, x, columns = self._setting.problem, self._matrix.x, self.columns
+        sites, kw = choice_sites(problem), x[columns["size_kw"]]
+        least_kw = np.array([problem.sites[i].min_kw for i in sites]) * choice[: len(sites)]
+        small = {i: least for i, least in zip(sites, least_kw, strict=True) if kw[i] < least}
+        if (
+            self._setting.upgrades
+            or ((kw[sites] >= self._dust_kw) != choice).any()
+            or not set(small) <= set(self.stores)
+            or (small and any(group.max_total_kw for group in problem.groups))
+        ):
+            return None
+        cost, hours = 0.0, self._setting.battery.hours
+        for i, least in small.items():
+            kva, more = x[columns["kva"][i]], least / kw[i] - 1
+            cost += more * self._setting.community.economy.yearly(
+                "storage", kw[i], kva, kw[i] * hours
+            )
+            x[[columns[name][i] for name in ("size_kw", "kva", "floor_kwh")]] *= 1 + more
+        return cost
+
     def _decide(self) -> None:
         model, setting, battery = self._model, self._setting, self._setting.battery
         problem, economy, outage = (

@@ -14,6 +14,7 @@ from cosim.optimize.setting import Setting
 
 # In `Checks.scale`.
 BROKEN = 2e-3
+_FAR_PAST = 2.0
 _EASED = 0.01
 _DEVIATION = 0.02  # how much a deviation from 1 pu that is out of date counts, against a limit
 _UNMOVED = 1e-3
@@ -84,6 +85,10 @@ class GridLimits:
         self._is_movable = (sway.sum(axis=1) > _UNMOVED * self._scale) | self._gain.any(axis=1)
         self._group = family * ports + np.abs(self._slopes).argmax(axis=1) % ports
         self._group[family > 2] = 3 * ports + np.arange(2 * deviations)
+        # A row that building nothing meets needs no excess, and a large model solves faster so.
+        self._can_hold = (
+            matrix.is_rough and setting.problem.may_build_nothing and not setting.community.outage
+        )
         self._checks = len(checks.limit)
         self._backed_off = 0.0  # the first miss is the linear model's, which observing mends
         self._known: set[tuple[int, int, int]] = set()
@@ -142,6 +147,9 @@ class GridLimits:
         if (rows := self._rows) is not None:
             self._limits = self._limits_of(rows, injected)
             self._matrix.bound_rows(rows.index, -np.inf, self._limits / rows.strength)
+            if self._can_hold:
+                is_met = self._is_limit[rows.item] & (self._limits >= 0)
+                self._matrix.bound_columns(rows.excess, 0.0, np.where(is_met, 0.0, np.inf))
 
     def tighten(self, injected: Floats) -> float:
         """Bring the rows up to date with a solution, and return how far off that leaves it."""
@@ -156,7 +164,22 @@ class GridLimits:
             broken = (used - new) / scale
             eased = (new - old) / scale * (np.abs(matrix.duals[rows.index]) > self._least_dual)
             off = max(broken[broken > BROKEN].max(initial=0), eased[eased > _EASED].max(initial=0))
-        return max(off, self.seed(injected))
+        count = len(self._limits)
+        breach = self.seed(injected)
+        if breach > _FAR_PAST and self._rows is not None:
+            self._anticipate(injected, self._rows.step[count:], self._rows.kept[count:])
+        return max(off, breach)
+
+    def _anticipate(self, injected: Floats, steps: Ints, kept: Floats) -> None:
+        """What a new row holds back would move to a like step, so those get their rows now."""
+        port = np.abs(kept).argmax(axis=1)
+        power = injected[steps, port]
+        for sign in (1, -1):
+            most = np.zeros(injected.shape[1])
+            np.maximum.at(most, port, sign * power)
+            is_like = (most > 0) & (sign * injected > -self._matrix.dust_kw - 1e-6)
+            self.seed(np.where(is_like & (self._columns >= 0), sign * most, injected))
+        self.limit_at(injected)
 
     def worst(self, injected: Floats) -> Floats:
         """Each check's highest signed value, over the ratings before any upgrade."""
@@ -192,8 +215,7 @@ class GridLimits:
         return np.where(self._is_flow, np.abs(values), values.real)
 
     def _gained(self) -> Any:
-        x = self._matrix.x
-        return self._gain @ (x[self._replaced] if x.size else np.zeros(len(self._replaced)))
+        return self._gain @ self._matrix.x[self._replaced]
 
     def _ceilings(self) -> Floats:
         return self._ceiling + self._gained() - self._tighter
@@ -222,12 +244,10 @@ class GridLimits:
         columns = np.hstack([self._columns[steps], upgrades, excess[:, None]])
         at = np.nonzero(values)
         new = sparse.coo_array((values[at], (at[0], columns[at])), (len(steps), matrix.width))
-        first = matrix.add_rows(new, -np.inf, np.inf)
-        rows = _Rows(steps, items, normal, kept, strength, first, excess)
-        limits = self._limits_of(rows, injected)
-        matrix.bound_rows(first, -np.inf, limits / strength)
+        index = matrix.add_rows(new, -np.inf, np.inf)
+        rows = _Rows(steps, items, normal, kept, strength, index, excess)
         self._rows = rows if self._rows is None else self._rows + rows
-        self._limits = np.r_[self._limits, limits]
+        self.limit_at(injected)
 
 
 def _exit(start: Complexes, end: Complexes, radius: Floats) -> Complexes:

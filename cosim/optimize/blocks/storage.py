@@ -12,6 +12,7 @@ from cosim.optimize.matrix import Matrix
 from cosim.optimize.setting import Stretch
 
 _BOTH_KW = 1e-6
+_ROUGH_SHARE = 0.03  # a rough solution goes a little both ways wherever that is all one
 
 
 class Store:
@@ -101,9 +102,10 @@ class Store:
         The hours around are closed too, or the burning would just move there.
         """
         charge_kw, discharge_kw = (self._matrix.x[columns] for columns in self._columns)
-        dust_kw = max(self._matrix.dust_kw * (5 + charge_kw.max() / 10), _BOTH_KW)
-        both = np.minimum(charge_kw, discharge_kw) > dust_kw
-        if not both.any():
+        dust_kw = max(5 * self._matrix.dust_kw, _BOTH_KW)
+        both_kw = np.minimum(charge_kw, discharge_kw)
+        both = both_kw > dust_kw
+        if both_kw[both].sum() <= _ROUGH_SHARE * self._matrix.is_rough * charge_kw.sum():
             return False
         day = self._stretch.steps // max(round(24 / self._stretch.step_h), 1)
         near = np.isin(day, day[both]) & (np.maximum(charge_kw, discharge_kw) > dust_kw)
