@@ -9,17 +9,15 @@ Exits 1 if a target is missed. `--feeders` is the folder of public feeders, with
 import argparse
 import csv
 import json
-import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 from opendssdirect import dss
+from timing import timed_run
 
 import cosim
 
@@ -53,19 +51,6 @@ def write_study(name: str, feeders: Path, folder: Path) -> Path:
     return folder / "study.toml"
 
 
-def timed_run(study: Path, output: Path) -> tuple[float, float]:
-    """Seconds for the command on two workers, and the peak MB of any one of its processes."""
-    arguments = ["run", str(study), "-o", str(output), "--workers", "2", "--quiet"]
-    started, peak = time.perf_counter(), 0
-    process = psutil.Popen([sys.executable, "-m", "cosim", *arguments], stdout=subprocess.DEVNULL)
-    while process.poll() is None:
-        with suppress(psutil.Error):
-            family = [process, *process.children(recursive=True)]
-            peak = max(peak, *(member.memory_info().rss for member in family))
-        time.sleep(0.25)
-    return time.perf_counter() - started, peak / 1e6
-
-
 def plain_pass(master: Path) -> tuple[float, float, float]:
     """Seconds to compile and step the model, reading only voltages; and their extremes."""
     started = time.perf_counter()
@@ -83,7 +68,8 @@ def plain_pass(master: Path) -> tuple[float, float, float]:
 
 def measure(name: str, study: Path, output: Path) -> list[str]:
     """Print one row, and return the targets that it misses."""
-    seconds, peak_mb = timed_run(study, output)
+    cost = timed_run(study, output)
+    seconds, peak_mb = cost.seconds, cost.largest_mb
     results = cosim.open_results(output)
     summary = results.summary
     plain_s, lowest, highest = plain_pass(output / "dss/Master.dss")

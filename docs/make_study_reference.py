@@ -26,14 +26,21 @@ def row(key: str, field: FieldInfo) -> str:
 def tables(section: type[BaseModel], path: str = "") -> list[str]:
     nested = {key: section_of(field.annotation) for key, field in section.model_fields.items()}
     rows = [row(key, field) for key, field in section.model_fields.items() if not nested[key]]
-    header = {"curves": "[curves.NAME]", "optimize.candidates": "[[optimize.candidates]]"}
+    header = {
+        "curves": "[curves.NAME]",
+        "optimize.candidates": "[[optimize.candidates]]",
+        "tariffs": "[tariffs.NAME]",
+        "tariffs.periods": "[[tariffs.NAME.periods]]",
+        "costs.pv": "[costs.pv]`, `[costs.storage]`, `[costs.wind]`, `[costs.generator]",
+    }
     lines = [
         f"\n### `{header.get(path, f'[{path}]')}`\n",
         "| Key | Default | Meaning |",
         "|---|---|---|",
     ]
     lines = lines + rows if rows else []
-    for key, inner in nested.items():
+    # Sections of one shape are described once, under the first of them.
+    for inner, key in reversed({inner: key for key, inner in reversed(nested.items())}.items()):
         lines += tables(inner, f"{path}.{key}".lstrip(".")) if inner else []
     return lines
 

@@ -1,0 +1,29 @@
+"""Time a whole `cosim run` command on two workers, and watch its memory."""
+
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float
+    largest_mb: float  # the peak of any one process
+    total_mb: float  # the peak of all together
+
+
+def timed_run(study: Path, output: Path) -> Cost:
+    arguments = ["run", str(study), "-o", str(output), "--workers", "2", "--quiet"]
+    started, largest, total = time.perf_counter(), 0, 0
+    process = psutil.Popen([sys.executable, "-m", "cosim", *arguments], stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            sizes = [own.memory_info().rss for own in (process, *process.children(recursive=True))]
+            largest, total = max(largest, *sizes), max(total, sum(sizes))
+        time.sleep(0.25)
+    return Cost(time.perf_counter() - started, largest / 1e6, total / 1e6)
