@@ -30,3 +30,7 @@ class Readings:
     def filled(self) -> "Readings":
         rows = self.nearest_solved()
         return Readings(self.solved, *(getattr(self, f.name)[rows] for f in fields(self)[1:]))
+
+    def replace_rows(self, rows: Ints, new: "Readings") -> None:
+        for field in fields(self):
+            getattr(self, field.name)[rows] = getattr(new, field.name)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.connection import Connection
 from cosim.model.design import Design
 from cosim.model.readings import Readings
 from cosim.model.tariff import Prices
@@ -59,6 +60,7 @@ class Operation:
         self._measure, self.stretch = measure, scene.stretch
         self._former = setting.former if self.stretch.islanded else None
         self._first, self._first_kva = self._read(scene.reference or Design())
+        self._last: tuple[Complexes, Readings, Complexes] | None = None
         self._classic: ClassicModel | None = None
         is_classic = setting.problem.network in CLASSIC_MODELS and not self.stretch.islanded
         if scene.reference is None and is_classic:
@@ -144,23 +146,48 @@ class Operation:
             port_kva, solved = kw + 1j * kvar, self._first.solved
             values = self._linear(port_kva)
         else:
-            design = setting.design(self._equipment.sizes(), self.stretch, self.planned_kva())
-            readings, port_kva = self._read(design)
+            readings, port_kva = self._read_plan()
             values, solved = Values.read(setting.feeder, setting.ports, readings), readings.solved
         broke = self.grid.back_off(values, solved, scene.allowed - scene.ceilings)
         moved = self._observe(values, port_kva, solved)
         for i, unit in self.units.items():
             if isinstance(unit, Plant):
-                moved |= unit.follow(self._values.port_voltage_pu[:, setting.port_of[i]], share)
+                # A voltage past its limit will be brought to it, and its vars will go with that.
+                found_pu = self._values.port_voltage_pu[:, setting.port_of[i]]
+                held_pu = np.clip(found_pu, *self._port_limits(setting.problem.sites[i].connection))
+                moved |= unit.follow(held_pu, np.where(held_pu == found_pu, share, 1.0))
         return bool(broke), moved
 
-    def _read(self, design: Design) -> tuple[Readings, Complexes]:
+    def _port_limits(self, port: Connection) -> tuple[float, float]:
+        if self._setting.problem.network == "none":
+            return 0.0, np.inf
+        meters, ceilings = self._setting.feeder.meters, self._scene.ceilings
+        own = np.flatnonzero(np.isin(meters.plus, list(port.bus.index.values())))
+        return -ceilings[len(meters.names) + own].max(), ceilings[own].max()
+
+    def _read_plan(self) -> tuple[Readings, Complexes]:
+        """Where the sizes are given and no control has a memory, only changed steps are run."""
+        setting, planned_kva = self._setting, self.planned_kva()
+        design = setting.design(self._equipment.sizes(), self.stretch, planned_kva)
+        has_memory = setting.feeder.regulators or setting.feeder.switched_capacitors
+        if self._last is None or self._equipment.given is None or has_memory:
+            readings, port_kva = self._read(design)
+        else:
+            old_kva, readings, port_kva = self._last
+            is_same = np.isclose(planned_kva, old_kva, rtol=0, atol=1e-5, equal_nan=True)
+            if (rows := np.flatnonzero(~is_same.all(axis=1))).size:
+                new, port_kva[rows] = self._read(design, rows)
+                readings.replace_rows(rows, new)
+        self._last = planned_kva, readings, port_kva
+        return readings, port_kva
+
+    def _read(self, design: Design, rows: Ints | slice = slice(None)) -> tuple[Readings, Complexes]:
         """Readings, and each port's power. In an island, the source stands for the former."""
         sites, port_of = self._setting.problem.sites, self._setting.port_of
         port = {site.name: port_of[i] for i, site in enumerate(sites) if i != self._former}
         design = replace(design, units=tuple(unit for unit in design.units if unit.name in port))
-        readings = self._measure(design, self.stretch.steps)
-        port_kva = np.zeros((len(self.stretch), len(self._setting.ports)), complex)
+        readings = self._measure(design, self.stretch.steps[rows])
+        port_kva = np.zeros((len(readings.solved), len(self._setting.ports)), complex)
         for unit, kva in zip(design.units, readings.unit_kva.T, strict=True):
             port_kva[:, port[unit.name]] += kva
         if self._former is not None:

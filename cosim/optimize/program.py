@@ -116,11 +116,13 @@ class Program:
             siting, gap, timed_out = self._choose()
         else:
             self._settle(one_way=True)
+        is_schedule = self._equipment.given is not None
         for count in range(_ROUGH_PASSES - 1 if self.is_rough else _MOST_POWER_FLOWS):
             # Curves can overshoot, so they soon move by less.
             share = 1.0 if count == 0 else 0.6
             broke, moved = np.any([own.check(share) for own in self._operations], axis=0)
-            if must_hold and not broke and not moved and count >= 1:
+            is_settled = not moved or (is_schedule and not self._operations[0].island)
+            if must_hold and not broke and is_settled and count >= 1:
                 break
             if self._tighten(one_way=True) <= _ROUGH_BREACH / 3 * self.is_rough and not moved:
                 break

@@ -85,7 +85,7 @@ class GridLimits:
         self._is_movable = (sway.sum(axis=1) > _UNMOVED * self._scale) | self._gain.any(axis=1)
         self._group = family * ports + np.abs(self._slopes).argmax(axis=1) % ports
         self._group[family > 2] = 3 * ports + np.arange(2 * deviations)
-        # A row that building nothing meets needs no excess, and a large model solves faster so.
+        # No row need be exceeded by more than building nothing would. HiPO stalls less for that.
         self._can_hold = (
             matrix.is_rough and setting.problem.may_build_nothing and not setting.community.outage
         )
@@ -148,8 +148,9 @@ class GridLimits:
             self._limits = self._limits_of(rows, injected)
             self._matrix.bound_rows(rows.index, -np.inf, self._limits / rows.strength)
             if self._can_hold:
-                is_met = self._is_limit[rows.item] & (self._limits >= 0)
-                self._matrix.bound_columns(rows.excess, 0.0, np.where(is_met, 0.0, np.inf))
+                most = np.maximum(-1.01 * self._limits / rows.strength, 0.0)
+                most[~self._is_limit[rows.item]] = np.inf
+                self._matrix.bound_columns(rows.excess, 0.0, most)
 
     def tighten(self, injected: Floats) -> float:
         """Bring the rows up to date with a solution, and return how far off that leaves it."""

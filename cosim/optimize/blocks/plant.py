@@ -80,7 +80,7 @@ class Plant:
         is_held = self._curtailable & (kw < most_kw - _CURTAILED_KW)
         return np.where(is_held | (self._site.control.mode == "optimal_pq"), kw, np.nan)
 
-    def follow(self, voltage_pu: Floats, share: float) -> bool:
+    def follow(self, voltage_pu: Floats, share: Floats) -> bool:
         """Move that share of the way to new voltages. Returns whether the output would change."""
         size_kw, kva = self._matrix.x[self._ratings]
         if size_kw < 1e-6 or not (self._is_sized or self._site.control.follows_voltage):
