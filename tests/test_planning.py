@@ -38,7 +38,7 @@ def cost_study(master, load_kw, candidates, tariff, pv=NOON, bus="b", costs=(), 
 @pytest.mark.parametrize(("per_kwh", "pays"), [(55, True), (59, False)])
 def test_arbitrage_is_built_just_where_it_pays(run, feeder, per_kwh, pays):
     # Each kWh of capacity gives 0.85 x 0.9 kWh a day at 0.33, bought as 0.85 / 0.9 kWh at 0.1.
-    assert (365 * (0.85 * 0.9 * 0.33 - 0.85 / 0.9 * 0.1) > per_kwh) == pays
+    assert (per_kwh < 365 * (0.85 * 0.9 * 0.33 - 0.85 / 0.9 * 0.1)) == pays
     tariff = {"energy_per_kwh": 0.1, "periods": [{"hours": [16, 22], "energy_per_kwh": 0.33}]}
     costs = {"storage": {"per_kwh": per_kwh}}
     asked = cost_study(

@@ -112,8 +112,6 @@ class Operation:
         self.grid.seed(self._unmanaged())
         if scene.reference is not None:
             self.grid.seed(first, _NEAR)
-            for sign in (1, -1) * matrix.is_rough:  # where a second solve is dear
-                self.grid.seed(sign * self._storing(scene.reference))
         self.grid.limit_at(first if scene.reference is not None else self._unmanaged() / 2)
 
     def injected(self) -> Floats:
@@ -132,6 +130,9 @@ class Operation:
 
     def one_way(self) -> bool:
         """Stop stores from going both ways at once; True if any did."""
+        sites = self._setting.problem.sites
+        if self._matrix.is_rough and all(s.curtailable or s.kind == "storage" for s in sites):
+            return False  # curtailing does what burning could, so sizes do not hang on it
         return sum(unit.one_way() for unit in self.units.values() if isinstance(unit, Store)) > 0
 
     def check(self, share: float) -> tuple[bool, bool]:
@@ -221,14 +222,6 @@ class Operation:
             injected[:, setting.port_of[i]] += kw * self.stretch.offered[site.kind]
         return injected
 
-    def _storing(self, design: Design) -> Floats:
-        """The injections if a design's storage alone ran flat out."""
-        built_kw = {unit.name: unit.kw for unit in design.units if unit.kind == "storage"}
-        injected = np.zeros(self._columns.shape)
-        for port, site in zip(self._setting.port_of, self._setting.problem.sites, strict=True):
-            injected[:, port] += built_kw.get(site.name, 0.0)
-        return injected
-
     def _unit(self, block: Any, i: int) -> Plant | Store:
         setting, stretch, scene = self._setting, self.stretch, self._scene
         site, equipment = setting.problem.sites[i], self._equipment
@@ -272,12 +265,16 @@ class Operation:
             port = int(self._setting.port_of[i])
             sums[port] += unit.kw + unit.spill
             sums[port + len(self._setting.ports)] += unit.kvar
-        ports = {}
+        ports, sites = {}, self._setting.problem.sites
+        ratios = [max(1.0, site.kva_per_kw, *(site.kva_range or ())) for site in sites]
+        largest_kva = np.bincount(self._setting.port_of, self._setting.problem.max_kw * ratios)
         for port, terms in sums.items():
             if len(terms) == 1 and terms[0][0] == 1.0:
                 ports[port] = terms[0][1]
             elif terms:
-                ports[port] = series(block, f"port_{port}", len(self.stretch), -np.inf)
+                # Bounded, though loosely, since HiPO is slow and unsteady on free variables.
+                most = 2 * float(largest_kva[port % len(largest_kva)])
+                ports[port] = series(block, f"port_{port}", len(self.stretch), -most, most)
                 at_each_step(block, f"port_{port}_sum", [*terms, (-1.0, ports[port])], "==")
         return ports
 

@@ -26,7 +26,7 @@ from cosim.optimize.setting import Setting, Stretch
 _SIZING_MARGIN, _SCHEDULE_MARGIN = 0.02, 0.005
 _FORMER_MARGIN, _FORMER_SPARE = 0.002, 0.001  # of its kVA and of its kWh; five times in sizing
 _MOST_FIRST_DAYS, _MOST_NEW_DAYS = 8, 8
-_ENOUGH_GAIN = 0.001
+_ENOUGH_GAIN, _MISJUDGED = 0.001, 0.03  # of the cost
 
 
 class Network(Protocol):
@@ -64,6 +64,7 @@ class Finding:
     troubled_steps: Ints  # unsolved, or with storage out of its band
     cost: float
     net_import_kwh: float  # a year
+    source_kw: Floats
     island_worst: Floats | None = None
     former_loading: float = 0.0
     former_short: float = 0.0  # how far it left its band, as a share of its capacity
@@ -177,12 +178,14 @@ class Planner:
         if np.isfinite(finding.net_import_kwh):
             self._unseen_kwh += finding.net_import_kwh - expected_kwh
         holds = self._feed_back(finding, plan) if problem.network != "none" else True
-        self._keeps_sites = is_corrected and holds and plan.meets_all
+        is_misjudged = self._add_peak_days(finding, sized)
+        self._keeps_sites = is_corrected and holds and plan.meets_all and not is_misjudged
 
         gain = (self._best_cost - finding.cost) / max(abs(finding.cost), 1e-9)
         self._best_cost = min(self._best_cost, finding.cost if finding.passes else np.inf)
         spare_kwh = expected_kwh - finding.net_import_kwh
         could_save = sized.worth_per_kwh * spare_kwh > _ENOUGH_GAIN * abs(finding.cost)
+        could_save |= is_misjudged
         leans_on_model = any(course.binding for course in sized.courses) or any(
             unit.control.follows_voltage for unit in plan.design.units
         )
@@ -218,6 +221,14 @@ class Planner:
                 self._former_usable /= max(finding.former_loading, 1.0)
                 self._former_spare = min(self._former_spare + finding.former_short, 0.02)
         return bool(island_holds and not steps)
+
+    def _add_peak_days(self, finding: Finding, sized: Answer) -> bool:
+        """Typical days make peaks look easy to shave. Where the year says otherwise, add its own."""
+        has_peaks = any(prices.peaks for prices in self._prices.values())
+        if not has_peaks or not finding.cost - sized.cost > _MISJUDGED * abs(finding.cost):
+            return False
+        steps = [m.start + int(finding.source_kw[m].argmax()) for m in self.days.months()]
+        return len(self._plans) <= 2 and self.days.single_out(steps, len(steps)) > 0
 
     def _extreme_steps(self, demand_kw: Floats) -> list[int]:
         """The peak, the most and the least to spare, and where the bare feeder breaks a limit."""

@@ -65,6 +65,7 @@ class PlanRound:
             np.r_[np.flatnonzero(~tally.solved), outside].astype(int),
             self.cost,
             self.figures.get("net_import_kwh", np.nan) / tally.profiles.horizon.years,
+            tally.source_kw.sum(axis=1),
             *(
                 (
                     outage.simulation.tally.envelope.overall,
