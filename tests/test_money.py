@@ -133,6 +133,7 @@ FLAT = {
         ("demandratchetpercentage", [0.5] * 12, "ratchet"),
         ("coincidentratestructure", [[{"rate": 3}]], "coincident"),
         ("energyratestructure", [[{"rate": 0.1, "max": 500}, {"rate": 0.2}]], "tiers"),
+        ("energyratestructure", [[{"rate": None}]], "a rate is null"),
         ("dgrules", "Buy All Sell All", "Buy All Sell All"),
         ("fixedchargeunits", "$/fortnight", "fortnight"),
         ("somenewcharge", 2, "not known"),

@@ -157,6 +157,8 @@ class _Reader:
             if len(by_tier) > 1:
                 raise self._refusal(key, 'a price in tiers (with a "max")')
             for tier in tiers:
+                if tier.get("rate", 0) is None:
+                    raise InputError(f"{self.file}, {key}", "a rate is null. Fill it in.")
                 unit = str(tier.get("unit") or "kW")
                 if not key.startswith("energy") and unit.lower() != "kw":
                     raise self._refusal(key, f'a demand charge in "{unit}"')

@@ -1,5 +1,6 @@
 """The sites, meters and limits over one stretch, and their exchange with the power flow."""
 
+import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -59,7 +60,9 @@ class Operation:
         self._setting, self._equipment, self._scene = setting, equipment, scene
         self._measure, self.stretch = measure, scene.stretch
         self._former = setting.former if self.stretch.islanded else None
+        started = time.perf_counter()
         self._first, self._first_kva = self._read(scene.reference or Design())
+        self.first_flow_s = time.perf_counter() - started
         self._last: tuple[Complexes, Readings, Complexes] | None = None
         self._classic: ClassicModel | None = None
         is_classic = setting.problem.network in CLASSIC_MODELS and not self.stretch.islanded

@@ -91,7 +91,8 @@ class Program:
             self._equipment.bind(self._matrix)
             for operation in self._operations:
                 operation.bind(self._matrix)
-        self._build_s = time.perf_counter() - started
+        in_engine_s = sum(operation.first_flow_s for operation in self._operations)
+        self._build_s = time.perf_counter() - started - in_engine_s
 
     @property
     def is_rough(self) -> bool:
