@@ -77,4 +77,5 @@ def test_voltage_limits_hold_all_year(run):
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", ["inverters", "inverters-pq", "upgrades", "island"])
 def test_the_other_variants_pass(run, variant):
-    assert run(STUDY / f"{variant}.toml").passed
+    results = run(STUDY / f"{variant}.toml")
+    assert results.passed and results.summary["violation_hours"] == 0

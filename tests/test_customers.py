@@ -117,3 +117,35 @@ def test_a_study_can_vary_another(tmp_path):
     (tmp_path / "study.toml").write_text('base = "strict.toml"\n')
     with pytest.raises(cosim.InputError, match="name another study file"):
         cosim.load_study(tmp_path / "strict.toml")
+
+
+def test_using_up_what_storage_held_is_not_zero_net_energy(validate, feeder):
+    asked = study(feeder(two_bus()), time=hours(2), goals={"zero_net_energy": True})
+    units = design({"bus": "b", "kind": "storage", "kw": 1000, "kwh": 4000})
+    results = validate(asked, units, schedules=series([1000, 1000]).to_frame("u0.kw"))
+    assert results.verdict == "fail" and "units give 0.0 MWh" in results.summary["reason"]
+
+
+def test_a_class_is_each_loads_own_and_the_default_one_is_none(validate, feeder):
+    mixed = two_bus(kw=100, more="New Load.two bus1=b kv=12.47 kw=100 class=2")
+    asked = study(feeder(mixed), profiles={"loads": wide(**{"1": [1], "2": [0.1]})}, customers={})
+    assert validate(asked).summary["demand_kwh"] == pytest.approx(110)
+    named = two_bus(kw=100, more="New Load.1 bus1=b kv=12.47 kw=100")
+    asked = study(feeder(named), profiles={"loads_kw": wide(**{"1": [5]})}, customers={})
+    assert validate(asked).summary["demand_kwh"] == pytest.approx(105)
+
+
+def test_each_customer_at_a_bus_gets_its_own_roof_and_phases(run, validate, feeder):
+    table = [
+        {"name": name, "loads": name, "roof_kw": 10 * int(name[-1])} for name in ("shop1", "shop2")
+    ]
+    candidates = [{"buses": ["b.2"], "max_kw": 100}]
+    asked = study(
+        feeder(STREET),
+        profiles={"pv": series([1])},
+        customers={"table": table, "roof_kw": 0},
+        optimize={"candidates": candidates},
+    )
+    results = run(asked)
+    assert results.design[["customer", "kw"]].values.tolist() == [["shop2", 20]]
+    assert validate(asked, results.design).passed

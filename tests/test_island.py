@@ -102,3 +102,28 @@ def test_the_least_storage_that_rides_through_is_built(run, validate, feeder, st
     assert results.summary["pv_kw"] == pytest.approx(0 if dark_hours == 6 else 180, rel=0.015)
     assert results.units["soc_min"].min() > 0.98  # it keeps its reserve all year
     assert validate(asked, results.path / "design.csv").passed
+
+
+def test_an_outage_takes_up_every_step_that_it_touches(validate, feeder):
+    results = validate(outage_study(feeder, hours=2.5, start="2021-01-01T17:45"), battery())
+    assert (results.summary["island"]["hours"], results.island.summary["steps"]) == (4, 4)
+
+
+def test_existing_storage_is_not_counted_on(validate, feeder):
+    old = "New Storage.old bus1=b kv=12.47 kWrated=170 kWhrated=5000 state=discharging %IdlingkW=0"
+    asked = outage_study(lambda text: feeder(text + old))
+    results = validate(asked, design({"kind": "generator", "bus": "b", "kw": 100}))
+    assert results.verdict == "fail" and "needs 180.1 kW" in results.summary["reason"]
+
+
+def test_the_former_is_built_though_another_unit_is_cheaper(run, feeder):
+    generator = {"kind": "generator", "buses": ["c"], "max_kw": 900, "control": "optimal_pq"}
+    candidates = [{"kind": "storage", "buses": ["b"], "max_kwh": 9000}, generator]
+    asked = outage_study(
+        feeder,
+        tariffs={"t": {"energy_per_kwh": 0.01}},
+        costs={"generator": {"per_kw": 100, "om_per_kwh": 1}, "storage": {"per_kwh": 5000}},
+        optimize={"objective": "min_cost", "candidates": candidates},
+    )
+    results = run(asked)
+    assert results.passed and results.summary["storage_kw"] == pytest.approx(9.5, rel=0.02)

@@ -63,7 +63,7 @@ def read_problem(
         asked.days_per_month,
         asked.voltage_penalty,
         tuple(dict.fromkeys(find_transformer(feeder, name, where) for name in replaceable)),
-        _roofs(tuple(sites.values()), community, by_cost),
+        _roofs(tuple(sites.values()), community),
     )
 
 
@@ -123,7 +123,7 @@ def _sites(
             sites[key] = Site(
                 *(f"{label}_{name}", table.kind, text, connection, control, table.kva_per_kw),
                 *(least_kw, max_kw),
-                customer=owners[0].name if by_cost or len(owners) == 1 else "",
+                customer=owners[0].name if owners else "",
                 kva_range=(table.min_kva_per_kw, table.max_kva_per_kw)
                 if table.size_inverter
                 else None,
@@ -141,17 +141,20 @@ def _sites(
 def _meters(
     bus: str, connection: Connection, community: Community | None, by_cost: bool
 ) -> Iterator[tuple[str, str, list[Customer]]]:
-    """A name, a bus and its customers for each site here. Costs need a site for each meter."""
+    """A name, a bus and its customers for each site here. Each meter gets a site of its own."""
     here = [c for c in (community.customers if community else ()) if c.bus == connection.bus.name]
-    if not (by_cost and community):
+    suffix = bus[bus.index(".") :] if "." in bus else ""
+    named = {node for leg in connection.legs for node in leg} & set(connection.bus.phases)
+    if suffix:
+        here = [c for c in here if named & set(c.nodes)] or here[:1]
+    if community is None or (not by_cost and len(here) < 2):
         yield bus.lower(), bus, here
     elif not here:
         yield bus.lower(), bus, [community.own_meter(connection.bus.name)]
     else:
         for customer in here:
             phases = [str(node) for node in connection.bus.phases if node in customer.nodes]
-            is_whole = "." in bus or len(phases) == len(connection.bus.phases)
-            suffix = bus[bus.index(".") :] if "." in bus else ""
+            is_whole = suffix or len(phases) == len(connection.bus.phases)
             text = bus if is_whole else ".".join([bus, *phases])
             yield customer.name.lower().replace(".", "_") + suffix, text, [customer]
 
@@ -162,16 +165,16 @@ def _roof_kw(customers: list[Customer]) -> float:
 
 
 def _roofs(
-    sites: tuple[Site, ...], community: Community | None, by_cost: bool
+    sites: tuple[Site, ...], community: Community | None
 ) -> tuple[tuple[tuple[int, ...], float], ...]:
     """The PV sites that share a roof, and its size."""
     sharing: dict[str, list[int]] = {}
     for i, site in enumerate(sites):
         if site.kind == "pv":
-            sharing.setdefault(site.customer if by_cost else site.connection.bus.name, []).append(i)
+            sharing.setdefault(site.customer, []).append(i)
     customers = community.customers if community else ()
     roofs = [
-        (tuple(own), _roof_kw([c for c in customers if key == (c.name if by_cost else c.bus)]))
+        (tuple(own), _roof_kw([c for c in customers if key == c.name]))
         for key, own in sharing.items()
         if len(own) > 1
     ]

@@ -1,5 +1,6 @@
 """Gather what a study says of customers, money, storage and goals."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -97,10 +98,12 @@ def _outage(study: Study, feeder: Feeder, horizon: Horizon) -> Outage | None:
             place("grid_former"), "a unit on fewer than three phases cannot hold up the feeder. "
             "Name a three-phase bus.",
         )  # fmt: skip
-    steps = max(round(asked.hours / horizon.step_h), 1)
-    first = None
+    # Every step that the outage touches is part of it.
+    first, lead = None, 0.0
     if asked.start is not None:
-        first = int((asked.start - horizon.start).total_seconds() // horizon.step_s)
+        whole, lead = divmod((asked.start - horizon.start).total_seconds() / horizon.step_s, 1)
+        first = int(whole)
+    steps = math.ceil(lead + asked.hours / horizon.step_h - 1e-9)
     if not 0 <= (first or 0) <= horizon.steps - steps:
         raise InputError(
             place("hours" if first is None else "start"),

@@ -130,7 +130,7 @@ def _listed(
         customer = _with_loads(usual, name, loads)
         customers[name.lower()] = replace(
             customer,
-            group=text["class"] or customer.group,
+            group=text["class"],
             tariff=tariff_named(text["tariff"], tariffs, place) or usual.tariff,
             power_factor=given.get("power_factor"),
             roof_kw=given.get("roof_kw", usual.roof_kw),
@@ -176,5 +176,4 @@ def _with_loads(usual: Customer, name: str, loads: Sequence[Device]) -> Customer
         bus=loads[0].bus,
         loads=tuple(load.name for load in loads),
         nodes=tuple(sorted({node for load in loads for node in load.nodes})),
-        group=loads[0].group,
     )

@@ -54,13 +54,18 @@ def assign_columns(
     A column in kW that a customer's loads share is split by their nominal power.
     """
     nominal_kw = {load.name: load.kw for load in feeder.loads}
-    known, profiles = set(), {}
+    # OpenDSS puts every load in class 1 unless told otherwise.
+    has_classes = len({load.group for load in feeder.loads}) > 1
+    own_class = {load.name: load.group * has_classes for load in feeder.loads}
+    known, classes, profiles = set(), set(), {}
     for customer in customers:
         chosen = {}
         for load in customer.loads:
-            names = [load, load.partition(".")[2], customer.name, customer.group]
-            names = [column_name(name) for name in names if name]
+            names = [column_name(n) for n in (load, load.partition(".")[2], customer.name)]
             known.update(names)
+            if (group := column_name(customer.group or own_class[load])) and group not in names:
+                classes.add(group)
+                names.append(group)
             chosen[load] = next((name for name in names if name in columns), "")
         pf = customer.power_factor
         kvar_per_kw = None if pf is None else float(np.sign(pf) * np.tan(np.arccos(abs(pf))))
@@ -73,8 +78,14 @@ def assign_columns(
                 profiles[load] = LoadProfile(values, column.in_kw, kvar_per_kw)
             elif kvar_per_kw is not None:
                 profiles[load] = LoadProfile(kvar_per_kw=kvar_per_kw)
-    for name in (name for name in columns if name not in known):
-        remedy = suggest(name, sorted(known), "Rename it, or remove it.")
+    for name in (name for name in columns if name in known and name in classes):
+        raise InputError(
+            columns[name].table,
+            f'column "{name}" names both a class and a load or customer. Give the customer another '
+            "name, or the loads another class, in the customer table.",
+        )
+    for name in (name for name in columns if name not in known | classes):
+        remedy = suggest(name, sorted(known | classes), "Rename it, or remove it.")
         raise InputError(
             columns[name].table, f'column "{name}" names no load, customer or class. {remedy}'
         )

@@ -23,12 +23,13 @@ def read_tariffs(study: Study) -> tuple[dict[str, Tariff], list[Note]]:
             rate = read_urdb(source.path(asked.urdb), place, name, asked.ignore)
             tariff, notes = rate.tariff, notes + rate.notes
             export = export or rate.export
+        has_terms = asked.wholesale_per_kwh or asked.non_bypassable_per_kwh
+        if has_terms and export in (None, "sell_rates"):
+            raise InputError(
+                source.place("tariffs", name),
+                'prices for exports need a rule. Set export = "net_metering" or "wholesale".',
+            )
         if export is None:
-            if asked.wholesale_per_kwh or asked.non_bypassable_per_kwh:
-                raise InputError(
-                    source.place("tariffs", name),
-                    'prices for exports need a rule. Set export = "net_metering" or "wholesale".',
-                )
             notes.append(Note("assumption", "Exports earn nothing, as export is not set", (name,)))
         tariffs[name] = _with_exports(tariff, export or "none", asked)
     return tariffs, notes

@@ -61,6 +61,8 @@ def read_urdb(path: Path, place: str, name: str, ignored: Sequence[str]) -> Rate
             "Give one rate, as the URDB API returns it with detail=full.",
         )
     fields = {key.lower(): value for key, value in rates[0].items()}
+    if "energyratestructure" in map(str.lower, ignored):
+        raise InputError(place, "a rate cannot do without its energyratestructure. Keep it.")
     left_out = [key for key in map(str.lower, ignored) if fields.pop(key, None) is not None]
     rate = _Reader(path.name, name, fields).read()
     if left_out:
@@ -127,6 +129,9 @@ class _Reader:
         if rule and not rule.startswith(("net metering", "net billing")):
             raise self._refusal("dgrules", f'the rule "{fields["dgrules"]}"')
         nets = rule == "net metering" or (not rule and fields.get("usenetmetering"))
+        if nets and sell.any():
+            message = "Under net metering, the rate's sell prices are not used"
+            notes.append(Note("assumption", message, (self.name,)))
         return Rate(tariff, "net_metering" if nets else "sell_rates" if sell.any() else None, notes)
 
     def _refuse_the_rest(self) -> None:
@@ -148,7 +153,7 @@ class _Reader:
     def _prices(self, key: str, *parts: str) -> Floats:
         """One for each period."""
         prices, periods = [], self.fields[key]
-        for tiers in periods if isinstance(periods, list) else [None]:
+        for tiers in periods if isinstance(periods, list) and periods else [None]:
             if not (isinstance(tiers, list) and tiers and all(type(t) is dict for t in tiers)):
                 raise InputError(
                     f"{self.file}, {key}", 'each period must be a list such as [{"rate": 0.1}].'
@@ -157,8 +162,11 @@ class _Reader:
             if len(by_tier) > 1:
                 raise self._refusal(key, 'a price in tiers (with a "max")')
             for tier in tiers:
-                if tier.get("rate", 0) is None:
-                    raise InputError(f"{self.file}, {key}", "a rate is null. Fill it in.")
+                is_energy = key.startswith("energy")
+                if tier.get("rate", None if is_energy and "adj" not in tier else 0) is None:
+                    raise InputError(f"{self.file}, {key}", "a rate is null or missing. Add it.")
+                if is_energy and not str(tier.get("unit") or "kWh").lower().startswith("kwh"):
+                    raise self._refusal(key, f'a price for each "{tier["unit"]}"')
                 unit = str(tier.get("unit") or "kW")
                 if not key.startswith("energy") and unit.lower() != "kw":
                     raise self._refusal(key, f'a demand charge in "{unit}"')

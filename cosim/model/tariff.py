@@ -1,6 +1,6 @@
 """A tariff, its prices on a horizon, and the bill for a meter's power."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -89,6 +89,10 @@ class Prices:
     peaks: tuple[Peak, ...]
     reactive_peaks: tuple[Peak, ...]
     fixed: float
+
+    def for_meter(self, has_loads: bool) -> "Prices":
+        """A meter that only a unit stands behind pays no fixed charge."""
+        return self if has_loads else replace(self, fixed=0.0)
 
     def at(self, steps: Ints, years: float) -> "Prices":
         """For some of the steps, with monthly charges scaled from so many years to one."""

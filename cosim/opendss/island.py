@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.model.connection import Connection
+from cosim.model.errors import Note
 from cosim.model.feeder import Feeder
 from cosim.opendss.shapes import Script
 from cosim.opendss.syntax import number, quoted
@@ -21,6 +22,10 @@ def write_island(script: Script, feeder: Feeder, former: Connection, prefix: str
     # It must not ground a system that has no ground.
     zero_sequence_ohms = ohms if bus.grounded else 1e10 * ohms
     script.lines += [f"Open {quoted(source)} term=1" for source in feeder.sources]
+    # Nothing says what these would hold when the supply fails, so the island cannot count on it.
+    stores = [unit.name for unit in feeder.existing_der if unit.name.startswith("Storage.")]
+    script.lines += [f"Edit {quoted(name)} %stored=0" for name in stores]
+    emptied = [Note("assumption", "Existing storage starts the outage empty", tuple(stores))]
     script.lines.append(
         f"New {name} bus1={quoted('.'.join([bus.name, *map(str, phases)]))} "
         f"bus2={quoted(bus.name + f'.{bus.neutral}' * 3)} pu=1 "
@@ -29,4 +34,5 @@ def write_island(script: Script, feeder: Feeder, former: Connection, prefix: str
         f"frequency={number(feeder.frequency_hz)} "
         f"r1=0 x1={number(ohms)} r0=0 x0={number(zero_sequence_ohms)}"
     )
-    return replace(feeder, sources=(name,), source_buses=(bus.name,))
+    notes = (*feeder.notes, *emptied * bool(stores))
+    return replace(feeder, sources=(name,), source_buses=(bus.name,), notes=notes)

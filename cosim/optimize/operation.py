@@ -36,6 +36,7 @@ from cosim.optimize.setting import Setting, Stretch
 Measure = Callable[[Design, Ints], Readings]
 
 _TIE_BREAK = 1e-5  # for each kWh: idle storage, no vars and no curtailment, where it is all one
+_LEAST_FORMER = 0.05  # of the island's peak
 _NEAR = 0.1  # in `Checks.scale`
 
 
@@ -73,6 +74,12 @@ class Operation:
         demand_kva[:, : self._first.demand_kva.shape[1]] = self._first.demand_kva
         self._demand_kva = dict(zip((m.name for m in setting.meters), demand_kva.T, strict=True))
 
+        if self._former is not None and equipment.given is None:
+            # However little it is planned to give, it must be there to take up the mismatch.
+            site = setting.problem.sites[self._former]
+            least_kw = _LEAST_FORMER * np.abs(self._first_kva.sum(axis=1)).max()
+            least_kw = min(max(float(least_kw), site.min_kw, 1.0), site.max_kw)
+            equipment.rating("size_kw", self._former).variable.setlb(least_kw)
         self.cost = 0.0
         self._free_vars: list[FreeVars] = []
         self.blocks = {i: sub_block(block, f"site_{i}") for i in equipment.sites}

@@ -85,7 +85,10 @@ class Planner:
         profiles, problem = supplied.profiles, setting.problem
         self._horizon = horizon = profiles.horizon
         by_tariff = {name: tariff.on(horizon) for name, tariff in setting.community.tariffs.items()}
-        self._prices = {meter.name: by_tariff[meter.tariff or ""] for meter in setting.meters}
+        self._prices = {
+            meter.name: by_tariff[meter.tariff or ""].for_meter(bool(meter.loads))
+            for meter in setting.meters
+        }
         self._demand_kwh = float(demand_kva.real.sum() * horizon.step_h / horizon.years)
         kinds = sorted({site.kind for site in problem.sites} & {"pv", "wind"})
         self._outputs: dict[str, Floats] = {kind: profiles.per_kw(kind) for kind in kinds}
@@ -185,7 +188,9 @@ class Planner:
         self._best_cost = min(self._best_cost, finding.cost if finding.passes else np.inf)
         spare_kwh = expected_kwh - finding.net_import_kwh
         could_save = sized.worth_per_kwh * spare_kwh > _ENOUGH_GAIN * abs(finding.cost)
-        could_save |= is_misjudged
+        # Volt-watt curtails by a voltage that the size itself sets, and that takes rounds to find.
+        curtails_itself = any(unit.control.has_volt_watt for unit in plan.design.units)
+        could_save |= is_misjudged or (curtails_itself and _is_dearer(finding, sized))
         leans_on_model = any(course.binding for course in sized.courses) or any(
             unit.control.follows_voltage for unit in plan.design.units
         )
@@ -223,9 +228,9 @@ class Planner:
         return bool(island_holds and not steps)
 
     def _add_peak_days(self, finding: Finding, sized: Answer) -> bool:
-        """Typical days make peaks look easy to shave. Where the year says otherwise, add its own."""
+        """Typical days make peaks look easy to shave. Where the year disagrees, add its own."""
         has_peaks = any(prices.peaks for prices in self._prices.values())
-        if not has_peaks or not finding.cost - sized.cost > _MISJUDGED * abs(finding.cost):
+        if not has_peaks or not _is_dearer(finding, sized):
             return False
         steps = [m.start + int(finding.source_kw[m].argmax()) for m in self.days.months()]
         return len(self._plans) <= 2 and self.days.single_out(steps, len(steps)) > 0
@@ -305,3 +310,7 @@ class Planner:
         by_check = np.array([factors.get(element, 1.0) for element in checks.element])
         flow_checks = 2 * checks.meters + self._setting.feeder.branches.flow_element
         return by_check[flow_checks] if by_flow else by_check
+
+
+def _is_dearer(finding: Finding, sized: Answer) -> bool:
+    return finding.cost - sized.cost > _MISJUDGED * abs(finding.cost)

@@ -20,6 +20,7 @@ from cosim.results.timeseries import read_kva
 from cosim.workflows.charge import Charge, energies
 from cosim.workflows.metering import as_asked, asked_demand_kva, asked_output_kva
 
+_ENERGIES = ("demand_kwh", "import_kwh", "export_kwh")
 _SUMMED = ("bill_before", "bill_after", "capital", "annual_capital", "annual_om", "annual_cost")
 
 
@@ -71,18 +72,17 @@ def draw_up(
         after = demand - given.sum(axis=1)
         row = _energy(meter, units, demand, after, horizon.step_h)
         if has_money:
-            own = prices[meter.tariff or ""]
+            own = prices[meter.tariff or ""].for_meter(bool(meter.loads))
             for when, drawn in (("before", before), ("after", after)):
                 bill = own.bill(drawn, horizon.step_h)
-                is_there = when == "after" or bool(meter.loads)
-                row[f"bill_{when}"] = bill.total * is_there
-                row |= {f"{part}_{when}": value * is_there for part, value in asdict(bill).items()}
+                row[f"bill_{when}"] = bill.total
+                row |= {f"{part}_{when}": value for part, value in asdict(bill).items()}
             if not unpriced:
                 row |= _costs(community.economy, horizon, units, given, row)
         rows.append(row)
-    table = pd.DataFrame(rows)
+    table = pd.DataFrame(rows, columns=None if rows else ["customer", *_ENERGIES])
 
-    figures = {key: float(table[key].sum()) for key in ("demand_kwh", "import_kwh", "export_kwh")}
+    figures = {key: float(table[key].sum()) for key in _ENERGIES}
     figures["net_import_kwh"] = figures["import_kwh"] - figures["export_kwh"]
     figures |= {key: float(table[key].sum()) for key in _SUMMED if key in table}
     if "annual_cost" in figures:
@@ -94,24 +94,28 @@ def draw_up(
         notes.append(Note("suspicion", "No costs: [costs] has no price for these", tuple(unpriced)))
     if has_money and abs(horizon.years - 1) > 1e-9:
         message = (
-            f"Bills cover the study's {horizon.steps * horizon.step_h / 24:,.4g} days, with "
+            f"Bills cover the study's {horizon.steps * horizon.step_h / 24:,.4g} day(s), with "
             "monthly charges prorated; yearly figures take those days as typical"
         )
         notes.append(Note("assumption", message))
 
     shortfalls, charge = [], None
+    is_store = np.array([unit.kind == "storage" for unit in design.units], dtype=bool)
+    drawn_kwh = np.maximum(unit_kva.real[:, is_store].sum(axis=0) * horizon.step_h, 0.0)
+    if community.battery is not None and is_store.any():
+        charge = Charge.rebuilt(community.battery, horizon, design.units, unit_kva.real)
+        shortfalls, notes = charge.shortfalls(), notes + charge.notes()
+        drawn_kwh = np.maximum(drawn_kwh, (charge.initial_kwh - charge.stored_kwh[-1])[is_store])
     if community.net_zero_within is not None:
-        net_kwh, demand_kwh = figures["net_import_kwh"], figures["demand_kwh"]
-        figures["zero_net_energy"] = net_kwh <= community.net_zero_within * abs(demand_kwh)
+        # What storage held at the start came from somewhere, so using it up counts as import.
+        net_kwh, demand_kwh = figures["net_import_kwh"] + drawn_kwh.sum(), figures["demand_kwh"]
+        figures["zero_net_energy"] = bool(net_kwh <= community.net_zero_within * abs(demand_kwh))
         if not figures["zero_net_energy"]:
-            given_text, needed_text = energies(demand_kwh - net_kwh, demand_kwh)
+            given_text, needed_text = energies(max(demand_kwh - net_kwh, 0.0), demand_kwh)
             shortfalls.append(
                 f"After curtailment and storage losses the units give {given_text}; "
                 f"zero net energy needs {needed_text}."
             )
-    if community.battery is not None and any(unit.kind == "storage" for unit in design.units):
-        charge = Charge.rebuilt(community.battery, horizon, design.units, unit_kva.real)
-        shortfalls, notes = shortfalls + charge.shortfalls(), notes + charge.notes()
     return Accounts(table, figures, charge, shortfalls, notes)
 
 

@@ -59,8 +59,7 @@ class Island:
         first = self._outage.first_step
         first = _hardest(critical_kw, profiles, self._outage.steps) if first is None else first
         self.steps = range(first, first + self._outage.steps)
-        self._shed_kwh = float((demand_kw.sum(axis=1) - critical_kw)[self.steps].sum())
-        self._shed_kwh *= profiles.horizon.step_h
+        self._usual_kwh = float(demand_kw[self.steps].sum() * profiles.horizon.step_h)
 
         by_load = {
             load: replace(profiles.by_load.get(load, LoadProfile()), served=customer.critical)
@@ -72,7 +71,7 @@ class Island:
         stage = supplied.stage / ISLAND
         stage.mkdir()
         self.bench = Bench(
-            replace(case, circuit=circuit, community=None),
+            replace(case, circuit=circuit, community=None, notes=circuit.notes),
             Simulator(supplied.simulator.client, circuit),
             *(stage, stage, supplied.reporter, np.zeros(len(self.steps), int), supplied.allowed),
         )
@@ -121,7 +120,7 @@ class Island:
             "start": horizon.start.isoformat(),
             "hours": horizon.steps * horizon.step_h,
             "served_kwh": float(served_kw.sum() * horizon.step_h),
-            "shed_kwh": self._shed_kwh,
+            "shed_kwh": self._usual_kwh - float(served_kw.sum() * horizon.step_h),
             "grid_former": self._former.name,
             "grid_former_peak_kva": former_kva,
             "grid_former_rating_kva": former.kva if former else 0.0,

@@ -183,6 +183,10 @@ class PlanLog:
             "Schedules know the whole study in advance; a real controller must do as well": any(
                 unit.schedule_kw is not None for unit in units
             ),
+            "Sizes take volt-watt's curtailment as given, so a smaller design may be cheaper": any(
+                unit.control.has_volt_watt and kwh > 0
+                for unit, kwh in zip(units, tally.curtailed_kwh, strict=True)
+            ),
             "Nothing is built: no unit pays for itself": kept.passes and not units,
             "The optimiser ran into its time limit, so a better design may exist": self._timed_out,
             "The loop stopped at max_rounds, so a better design may exist": kept.passes
