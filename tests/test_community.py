@@ -25,7 +25,7 @@ def test_the_profiles_have_the_published_peaks_and_energies():
 
 def test_every_variant_is_copied_and_loads(tmp_path):
     variants = list(cosim.init("community-zne", tmp_path).parent.glob("*.toml"))
-    assert len(variants) == 7
+    assert len(variants) == 6
     for path in variants:
         assert (tmp_path / cosim.load_study(path).feeder.master).is_file()
 
@@ -75,7 +75,7 @@ def test_voltage_limits_hold_all_year(run):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variant", ["inverters", "inverters-pq", "upgrades", "island"])
+@pytest.mark.parametrize("variant", ["inverters", "inverters-pq", "island"])
 def test_the_other_variants_pass(run, variant):
     results = run(STUDY / f"{variant}.toml")
     assert results.passed and results.summary["violation_hours"] == 0

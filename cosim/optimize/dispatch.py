@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosim.model.design import Design
+from cosim.model.storage import DRIFT
 from cosim.model.tariff import Prices
 from cosim.optimize.operation import Measure, Scene
 from cosim.optimize.program import Answer, Program
@@ -51,8 +52,9 @@ def tidy(setting: Setting, sizes: Sizes, dust_kw: float) -> Sizes:
     factor, kwh = kw / np.maximum(sizes.kw, 1e-12), kw * battery.hours
     ranges = np.array([site.kva_range or (site.kva_per_kw,) * 2 for site in problem.sites])
     kva = np.clip(np.round(sizes.kva * factor, 3), *np.round(ranges.T * kw, 9))
-    floor_kwh = np.clip(sizes.floor_kwh * factor, battery.soc_min * kwh, battery.soc_max * kwh)
-    initial_kwh = np.clip(np.round(sizes.initial_kwh * factor, 3), floor_kwh, battery.soc_max * kwh)
+    low_kwh, high_kwh = (battery.soc_min + DRIFT) * kwh, (battery.soc_max - DRIFT) * kwh
+    floor_kwh = np.clip(sizes.floor_kwh * factor, low_kwh, high_kwh)
+    initial_kwh = np.clip(np.round(sizes.initial_kwh * factor, 3), floor_kwh, high_kwh)
     return Sizes(kw, kva, floor_kwh, np.round(initial_kwh, 9), sizes.upgrades)
 
 

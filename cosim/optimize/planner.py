@@ -24,7 +24,7 @@ from cosim.optimize.setting import Setting, Stretch
 
 # In `Checks.scale`. Sizes keep further from the limits than schedules, which then have room.
 _SIZING_MARGIN, _SCHEDULE_MARGIN = 0.02, 0.005
-_FORMER_MARGIN, _FORMER_SPARE = 0.002, 0.001  # of its kVA and of its kWh; five times in sizing
+_FORMER_MARGIN, _FORMER_SPARE = 0.002, 0.001  # of its kVA and of its kWh
 _MOST_FIRST_DAYS, _MOST_NEW_DAYS = 8, 8
 _ENOUGH_GAIN, _MISJUDGED = 0.001, 0.03  # of the cost
 
@@ -99,6 +99,8 @@ class Planner:
         self._caution = np.ones(len(allowed))
         self._island_caution = np.ones(len(allowed))
         self._former_usable, self._former_spare = 1.0, _FORMER_SPARE
+        # Sizing leaves the former more to spare, and the more where it is not solved exactly.
+        self._wider_in_sizing = 5.0 if self.days.is_whole else 15.0
         self._unseen_kwh = 0.0
         self._keeps_sites = False
         self._plans: list[Plan] = []
@@ -221,6 +223,8 @@ class Planner:
             island_holds = (
                 (over <= 0).all() and finding.former_loading <= 1 and not finding.former_short
             )
+            if len(self._plans) > 1 and not island_holds:
+                self._wider_in_sizing = min(2 * self._wider_in_sizing, 60)
             if may_widen:
                 self._island_caution += (over > 0) * (1 + over / _SIZING_MARGIN)
                 self._former_usable /= max(finding.former_loading, 1.0)
@@ -288,7 +292,7 @@ class Planner:
         )
 
     def _island_scene(self, island: Network, for_sizing: bool) -> Scene:
-        steps, wider = island.profiles.horizon.steps, 5 if for_sizing else 1
+        steps, wider = island.profiles.horizon.steps, self._wider_in_sizing if for_sizing else 1
         stretch = Stretch.of(island.profiles, {range(steps): 1})
         return Scene(
             replace(stretch, hours=np.full(steps, stretch.step_h), islanded=True),

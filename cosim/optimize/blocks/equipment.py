@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from cosim.model.arrays import Floats
+from cosim.model.storage import DRIFT
 from cosim.optimize.blocks.expressions import Rating
 from cosim.optimize.blocks.sites import add_siting, add_sizes, choice_sites
 from cosim.optimize.matrix import Matrix
@@ -160,7 +161,9 @@ class Equipment:
     def _hold(self, given: Sizes) -> None:
         model, battery = self._model, self._setting.battery
         model.size_kw = pyo.Var(range(len(given.kw)))
-        room_kwh = np.maximum(battery.soc_max * battery.hours * given.kw - given.floor_kwh, 0.0)
+        room_kwh = np.maximum(
+            (battery.soc_max - DRIFT) * battery.hours * given.kw - given.floor_kwh, 0.0
+        )
         values: dict[str, Any] = {
             "size_kw": given.kw,
             "kva": given.kva,
