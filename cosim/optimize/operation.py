@@ -52,6 +52,7 @@ class Scene:
     reference: Design | None  # to start from; None trusts the linear model, from the bare feeder
     former_usable: float = 1.0  # the share of its kVA that the grid former may count on
     former_spare: float = 0.0  # and the share of its capacity that it leaves unused
+    spare: float = 0.0  # a share that every store leaves, for the losses of another schedule
 
 
 class Operation:
@@ -245,7 +246,7 @@ class Operation:
             most_kw = np.inf if may_export else np.maximum(self._demand_kva[site.customer].real, 0)
             unit = Store(block, i, equipment, setting.battery, stretch, most_kw, usable)
             if stretch.islanded and (outage := setting.community.outage):
-                unit.ride_through(outage.planned, scene.former_spare * is_former)
+                unit.ride_through(outage.planned, scene.spare + scene.former_spare * is_former)
             else:
                 unit.cycle()
             self.cost += total(unit.throughput, (om + _TIE_BREAK) * stretch.hours)

@@ -302,7 +302,8 @@ class Planner:
             self._ceilings(self._island_caution, for_sizing),
             self._plans[-1].islanded if self._plans else None,
             self._former_usable * (1 - wider * _FORMER_MARGIN),
-            self._former_spare + (wider - 1) * _FORMER_SPARE,
+            self._former_spare,
+            (wider - 1) * _FORMER_SPARE,
         )
 
     def _growth(self, upgrades: Sequence[Upgrade], by_flow: bool = False) -> Floats:
