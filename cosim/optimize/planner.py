@@ -301,7 +301,7 @@ class Planner:
             self._allowed,
             self._ceilings(self._island_caution, for_sizing),
             self._plans[-1].islanded if self._plans else None,
-            self._former_usable * (1 - wider * _FORMER_MARGIN),
+            self._former_usable * (1 - (2 * wider - 1) * _FORMER_MARGIN),
             self._former_spare,
             (wider - 1) * _FORMER_SPARE,
         )
