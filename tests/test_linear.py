@@ -5,9 +5,11 @@ import pytest
 from support import BARAN_WU, IEEE13, public_feeder, series, study
 
 from cosim.inputs.candidates import read_problem
+from cosim.model.limits import Checks, Limits
 from cosim.opendss.model import build_overlay
 from cosim.opendss.probing import probe
 from cosim.optimize.evidence import Lineariser
+from cosim.optimize.picture import Picture
 from cosim.workflows.case import prepare
 
 
@@ -60,3 +62,15 @@ def test_a_move_is_predicted_to_a_few_per_cent(case, control):
     assert here.voltage_slopes(meters) @ move * (2 * here.voltage_pu - 1) == pytest.approx(
         voltage_pu * (voltage_pu - 1) - here.voltage_pu * (here.voltage_pu - 1), abs=1e-8
     )
+
+
+def test_a_voltage_row_found_far_away_cuts_off_no_more_than_its_limit_does():
+    here, near, far = np.zeros(2), np.array([300.0, 100.0]), np.array([9000.0, 9000.0])
+    model = lineariser(IEEE13, ["675", "s611"], "unity")(here)
+    feeder = model.topology.feeder
+    checks = Checks.of(feeder, Limits())
+    offsets = np.full((1, len(checks.limit)), 0.003)
+    picture = Picture(checks, feeder.branches, here, [model], offsets, np.ones((1, 1)))
+    voltages = np.flatnonzero(checks.is_voltage)
+    rows = picture.rows(far, picture.values(near), np.zeros_like(voltages), voltages)
+    assert rows.slopes @ near == pytest.approx(rows.bounds, abs=1e-9)

@@ -52,7 +52,7 @@ class ClassicModel:
     """The source bus is the slack, at the voltage that it has without the design."""
 
     def __init__(self, name: str, feeder: Feeder, ports: Sequence[Connection]) -> None:
-        self._squares, self._feeder = name == "lindistflow", feeder
+        self.is_in_squares, self._feeder = name == "lindistflow", feeder
         buses = [bus for bus in feeder.buses.values() if bus.phases]
         number = {bus.name: i for i, bus in enumerate(buses)}
         self._slack = number[feeder.source_buses[0]]
@@ -79,7 +79,7 @@ class ClassicModel:
         self._shunts = admittance @ np.ones(len(buses))
         self._flat_amps = self._amps @ np.ones(len(buses))
         series = admittance - sparse.diags_array(self._shunts)
-        if self._squares:
+        if self.is_in_squares:
             admittance = series = self._tree(series)
         whole = sparse.block_array(
             [[admittance.real, -series.imag], [-admittance.imag, -admittance.real]], format="csr"
@@ -94,14 +94,14 @@ class ClassicModel:
         through = volts[branches.conductor_node] * np.conj(branches.admittance @ volts) / 1000
         kva = (self._at_conductor != 0).T @ through
         np.add.at(kva, self._ports, injected_kva.T)
-        if self._squares:
+        if self.is_in_squares:
             kva -= np.conj(self._shunts)[:, None]
         at_slack = self._nominal[:, [self._slack]].toarray()[:, 0]
         slack_pu = np.abs(np.conj(at_slack) @ volts) / (np.abs(at_slack) ** 2).sum()
         z = self._solve(kva, slack_pu)
         pu = (
             np.sqrt(np.maximum(slack_pu**2 + 2 * (z.real - slack_pu), 0))
-            if self._squares
+            if self.is_in_squares
             else z.real
         )
         flows = self._flows(self._amps @ (z - 1) + self._flat_amps[:, None])

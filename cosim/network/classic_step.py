@@ -27,5 +27,11 @@ class ClassicStep:
     def voltage_slopes(self, meters: Ints) -> Floats:
         return self._voltage_slopes[meters]
 
+    def tangent_to(self, meters: Ints, voltage_pu: Floats) -> Floats:
+        bare_pu = self.after(np.zeros(len(self._default.per_kw)))[0][meters]
+        if self._classic.is_in_squares:
+            return (np.maximum(voltage_pu, 0.0) ** 2 - bare_pu**2) / 2
+        return voltage_pu - bare_pu
+
     def flow_slopes(self, flows: Ints, directions: Complexes) -> Floats:
         return (np.conj(directions)[:, None] * self._flow_slopes[flows]).real

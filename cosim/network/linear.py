@@ -122,6 +122,12 @@ class StepModel:
         """pu per kW, (meter, site)."""
         return self._slopes(self._voltages[meters].toarray())
 
+    def tangent_to(self, meters: Ints, voltage_pu: Floats) -> Floats:
+        """How far each meter's tangent has moved when `after` puts it at this voltage."""
+        above_half = np.maximum(self.voltage_pu[meters] - 0.5, 0.1)
+        there = np.maximum(voltage_pu - self.voltage_pu[meters] + above_half, 0.0)
+        return (there**2 - above_half**2) / (2 * above_half)
+
     def flow_slopes(self, flows: Ints, directions: Complexes) -> Floats:
         """The part of each flow's change that lies along its direction, (flow, site)."""
         return self._slopes(_scaled(np.conj(directions), self._flows[flows]).real.toarray())

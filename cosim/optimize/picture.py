@@ -90,16 +90,18 @@ class Picture:
     def rows(self, sizes_kw: Floats, ceilings: Floats, steps: Ints, checks: Ints) -> Rows:
         """Rows for these (step, check) pairs. A loading's is the tangent nearest `sizes_kw`."""
         meters = self.checks.meters
-        slopes, values = np.zeros((len(checks), len(sizes_kw))), np.zeros(len(checks))
+        slopes, bounds = np.zeros((len(checks), len(sizes_kw))), np.zeros(len(checks))
         ends = np.r_[self.branches.first_flow, len(self.flow_checks)]
         for row in np.unique(steps):
             model = (self.stand_ins or self.models)[row]
-            by_check, by_flow, flows = self._predict(row, sizes_kw)
-            values[steps == row] = by_check[checks[steps == row]]
             if (at := np.flatnonzero((steps == row) & (checks < 2 * meters))).size:
-                sign = np.where(checks[at] < meters, 1.0, -1.0)
-                slopes[at] = sign[:, None] * model.voltage_slopes(checks[at] % meters)
+                # A voltage follows its tangent along a curve, so its limit is one on the tangent.
+                sign, own = np.where(checks[at] < meters, 1.0, -1.0), checks[at] % meters
+                limit_pu = sign * (ceilings[row, checks[at]] - self.offsets[row, checks[at]])
+                slopes[at] = sign[:, None] * model.voltage_slopes(own)
+                bounds[at] = sign * model.tangent_to(own, limit_pu) + slopes[at] @ self.sizes_kw
             if (at := np.flatnonzero((steps == row) & (checks >= 2 * meters))).size:
+                by_check, by_flow, flows = self._predict(row, sizes_kw)
                 worst = np.array(
                     [
                         ends[e] + by_flow[ends[e] : ends[e + 1]].argmax()
@@ -107,8 +109,9 @@ class Picture:
                     ]
                 )
                 slopes[at] = model.flow_slopes(worst, np.exp(1j * np.angle(flows[worst])))
+                room = ceilings[row, checks[at]] - by_check[checks[at]]
+                bounds[at] = room + slopes[at] @ sizes_kw
         scale = self.checks.scale[checks]
-        bounds = ceilings[steps, checks] - values + slopes @ sizes_kw
         return Rows(slopes / scale[:, None], bounds / scale, checks)
 
     def _predict(self, row: int, sizes_kw: Floats) -> tuple[Floats, Floats, Complexes]:
