@@ -1,6 +1,7 @@
 """Schedule given sizes over the whole horizon, a month at a time."""
 
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +23,8 @@ class Window:
     sizes: Sizes
 
     def solve(self, measure: Measure) -> Answer:
-        return Program(self.setting, [(self.scene, measure)], self.sizes).solve(must_hold=True)
+        with closing(Program(self.setting, [(self.scene, measure)], self.sizes)) as program:
+            return program.solve(must_hold=True)
 
 
 def at_the_margin(prices: Mapping[str, Prices], sized: Answer) -> dict[str, Prices]:

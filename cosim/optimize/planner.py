@@ -140,6 +140,7 @@ class Planner:
             or any(course.exceeded.size for course in sized.courses)
             or sized.short_kwh > 1e-4 * abs(self._demand_kwh)
         )
+        program.close()
         design = setting.design(sized.sizes, stretch, sized.courses[0].planned_kva)
         seconds = (sized.build_s, sized.solve_s)
         return Plan(design, None, sized, worst, meets_all, len(stretch), *seconds)

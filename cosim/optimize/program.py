@@ -25,6 +25,7 @@ _STILL = 1e-3  # of the cost
 _MOST_ADMISSIONS = 8
 _MOST_BRANCHINGS = 5
 _UNSERVED_KW = 1e-3
+_LARGE_COLUMNS = 20_000
 # Each rough solve starts afresh, so small breaches are left to the schedules and the next round.
 _ROUGH_PASSES = 3
 _ROUGH_BREACH = 0.3  # in `Checks.scale`
@@ -133,6 +134,13 @@ class Program:
             if is_still and not must_hold and not moved:
                 break
         return self._answer(siting, gap, timed_out)
+
+    def close(self) -> None:
+        """Free a large model now: it is full of cycles, and the collector is in no hurry."""
+        is_large = self._matrix.width > _LARGE_COLUMNS
+        vars(self).clear()
+        if is_large:
+            gc.collect()
 
     def _tighten(self, one_way: bool) -> float:
         return max([operation.tighten(one_way) for operation in self._operations])
