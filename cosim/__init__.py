@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from cosim.inputs.study_file import load_study
     from cosim.model.errors import CosimError, EngineError, InputError
     from cosim.results.opening import Results, open_results
+    from cosim.workflows.batch import batch
+    from cosim.workflows.hosting import hosting_capacity
     from cosim.workflows.inspect import Inspection, inspect
     from cosim.workflows.run import run
     from cosim.workflows.validate import validate
@@ -23,6 +25,8 @@ __all__ = [
     "Inspection",
     "Results",
     "Study",
+    "batch",
+    "hosting_capacity",
     "init",
     "inspect",
     "load_study",
@@ -38,6 +42,8 @@ _MODULES = {
     "inputs.study": ("Study",),
     "inputs.study_file": ("load_study",),
     "results.opening": ("Results", "open_results"),
+    "workflows.batch": ("batch",),
+    "workflows.hosting": ("hosting_capacity",),
     "workflows.inspect": ("Inspection", "inspect"),
     "workflows.run": ("run",),
     "workflows.validate": ("validate",),

@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 import typer
 
 import cosim
-from cosim.model.errors import CosimError, InputError
+from cosim.model.errors import EXIT_STATUS, CosimError, InputError
 
 if TYPE_CHECKING:
     from cosim.results.opening import Results
 
-_EXIT_STATUS = {"pass": 0, "fail": 1, "infeasible": 1, "unsolved": 3}
 _STUDY_FILE = "study.toml"
 
 app = typer.Typer(
@@ -39,8 +38,13 @@ Output = Annotated[
     typer.Option(
         "--output",
         "-o",
-        help="The results folder. Default: results (run) or validation, beside the study.",
+        help="The results folder. Default: beside the study, and named for the command.",
     ),
+]
+DesignOption = Annotated[Path | None, typer.Option(help="A design CSV.")]
+Schedules = Annotated[
+    Path | None,
+    typer.Option(help="Scheduled P and Q. Default: NAME_schedules.csv beside NAME.csv."),
 ]
 Workers = Annotated[int | None, typer.Option(help="Local worker processes. Default: all cores.")]
 Scheduler = Annotated[str | None, typer.Option(help="The address of a Dask scheduler to join.")]
@@ -82,11 +86,8 @@ def run(
 @app.command()
 def validate(
     study: StudyArgument = None,
-    design: Annotated[Path | None, typer.Option(help="A design CSV.")] = None,
-    schedules: Annotated[
-        Path | None,
-        typer.Option(help="Scheduled P and Q. Default: NAME_schedules.csv beside NAME.csv."),
-    ] = None,
+    design: DesignOption = None,
+    schedules: Schedules = None,
     output: Output = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -108,6 +109,85 @@ def validate(
 
 
 @app.command()
+def hosting(
+    study: StudyArgument = None,
+    design: DesignOption = None,
+    schedules: Schedules = None,
+    controls: Annotated[
+        str | None, typer.Option(help="Inverter controls to compare, such as unity,volt_var.")
+    ] = None,
+    exhaustive: Annotated[
+        bool, typer.Option("--exhaustive", help="Solve every step, as the reference.")
+    ] = False,
+    output: Output = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Find the hosting capacity, on top of a design if given."""
+    from cosim.display.hosting import show_hosting
+
+    file = _study_file(study)
+    folder = output or file.parent / "hosting"
+    results = cosim.hosting_capacity(
+        file,
+        design,
+        schedules=schedules,
+        controls=None if controls is None else controls.replace(",", " ").split(),
+        exhaustive=exhaustive or None,
+        output=folder,
+        workers=workers,
+        scheduler=scheduler,
+        progress=not quiet,
+    )
+    show_hosting(results, folder)
+    raise typer.Exit(EXIT_STATUS[results.verdict])
+
+
+@app.command()
+def batch(
+    studies: Annotated[
+        list[Path] | None, typer.Argument(help="Study files, or their folders.")
+    ] = None,
+    command: Annotated[
+        str | None, typer.Option(help="run, validate or hosting. Default: what each study asks.")
+    ] = None,
+    feeders: Annotated[
+        list[Path] | None,
+        typer.Option(help="A master, a quoted pattern, or a CSV with a master column. Repeatable."),
+    ] = None,
+    sweep: Annotated[
+        list[str] | None,
+        typer.Option(help="A study key and its values: limits.voltage_max=1.04,1.05. Repeatable."),
+    ] = None,
+    design: DesignOption = None,
+    output: Output = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Run many studies, feeders or parameter values, with a row for each."""
+    from cosim.display.hosting import show_batch
+    from cosim.inputs.variation import read_sweep
+
+    files = [_study_file(study) for study in studies] if studies else [_study_file(None)]
+    folder = output or (files[0].parent if len(files) == 1 else Path()) / "batch"
+    results = cosim.batch(
+        files,
+        command=command,
+        feeders=feeders or None,
+        sweep=read_sweep(sweep or []),
+        design=design,
+        output=folder,
+        workers=workers,
+        scheduler=scheduler,
+        progress=not quiet,
+    )
+    show_batch(results, folder)
+    raise typer.Exit(EXIT_STATUS[results.verdict])
+
+
+@app.command()
 def inspect(
     master: Annotated[Path, typer.Argument(help="The feeder's OpenDSS master file.")],
     buses: Annotated[bool, typer.Option("--buses", help="List the buses too.")] = False,
@@ -116,7 +196,7 @@ def inspect(
     ] = False,
 ) -> None:
     """Show what is in a feeder, and what looks wrong with it."""
-    from cosim.display import show_inspection
+    from cosim.display.inspection import show_inspection
 
     inspection = cosim.inspect(master)
     if as_json:
@@ -124,7 +204,7 @@ def inspect(
         print(json.dumps(inspection.summary | listed, indent=2))
     else:
         show_inspection(inspection, buses)
-    raise typer.Exit(0 if inspection.summary["solved"] else _EXIT_STATUS["unsolved"])
+    raise typer.Exit(0 if inspection.summary["solved"] else EXIT_STATUS["unsolved"])
 
 
 @app.command()
@@ -137,13 +217,13 @@ def init(
     ] = None,
 ) -> None:
     """Copy an example study with its data, as FOLDER/study.toml."""
-    from cosim.inputs.examples import example_names
+    from cosim.inputs.examples import example_names, usual_command
 
     if name is None:
         print("\n".join(example_names()))
     else:
         file = cosim.init(name, folder)
-        print(f"Wrote {file}. Next: cosim run {shlex.quote(str(file))}")
+        print(f"Wrote {file}. Next: cosim {usual_command(file)} {shlex.quote(str(file))}")
 
 
 def main() -> None:
@@ -176,7 +256,7 @@ def _study_file(study: Path | None) -> Path:
 
 
 def _close(results: "Results", folder: Path) -> NoReturn:
-    from cosim.display import show_results
+    from cosim.display.results import show_results
 
     show_results(results, folder)
-    raise typer.Exit(_EXIT_STATUS[results.verdict])
+    raise typer.Exit(EXIT_STATUS[results.verdict])

@@ -18,6 +18,7 @@ from cosim.model.feeder import Feeder
 from cosim.model.profiles import Profiles
 
 _ONLY_FOR_COSTS = ("upgrades", "voltage_penalty")
+_PRIMARY_FROM_V = 1000 / math.sqrt(3)
 
 
 def optimize_section(study: Study) -> OptimizeSection:
@@ -108,7 +109,7 @@ def _sites(
     most_kw = min(table.max_kw or math.inf, (table.max_kwh or math.inf) / hours)
     label = "pv_storage" if table.charging == "pv" else table.kind
     sites: dict[object, Site] = {}
-    for bus in _bus_names(table, feeder):
+    for bus in bus_names(table.buses, feeder):
         whole = connect(feeder, bus, place("buses"))
         for name, text, owners in _meters(bus.strip(), whole, community, by_cost):
             connection = connect(feeder, text, place("buses"))
@@ -181,13 +182,14 @@ def _roofs(
     return tuple(roof for roof in roofs if roof[1] < math.inf)
 
 
-def _bus_names(table: Candidates, feeder: Feeder) -> tuple[str, ...]:
-    if not isinstance(table.buses, str):
-        return table.buses
+def bus_names(buses: str | tuple[str, ...], feeder: Feeder) -> tuple[str, ...]:
+    if not isinstance(buses, str):
+        return buses
     live = [bus for bus in feeder.buses.values() if bus.phases]
-    if table.buses == "loads":
+    if buses == "loads":
         return tuple(bus.name for bus in live if bus.has_load)
-    return tuple(bus.name for bus in live if bus.name not in feeder.source_buses)
+    least_v = _PRIMARY_FROM_V if buses == "primary" else 0
+    return tuple(b.name for b in live if b.name not in feeder.source_buses and b.base_v >= least_v)
 
 
 def _check_bounds(table: Candidates, sites: list[Site], place: str) -> None:

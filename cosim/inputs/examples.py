@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cosim.inputs.profiles import weather_path
 from cosim.inputs.study import source_of
-from cosim.inputs.study_file import STUDY_FILE, load_study
+from cosim.inputs.study_file import STUDY_FILE, load_study, read_sections
 from cosim.model.errors import InputError, suggest
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -43,15 +43,32 @@ def init(name: str, folder: str | os.PathLike[str] | None = None) -> Path:
     return target / STUDY_FILE
 
 
+def usual_command(file: Path) -> str:
+    """The command that an example is written for."""
+    sections = read_sections(file)[1]
+    return next((name for name in ("batch", "hosting") if name in sections), "run")
+
+
 def _files(name: str) -> dict[str, bytes]:
     home = _BUNDLE / "studies" / name
     study = load_study(home)
-    feeder = source_of(study).path(study.feeder.master).parent
+    own_model = source_of(study).path(study.feeder.master).parent.name
     files = {p.name: p.read_bytes() for p in home.iterdir() if p.suffix in (".toml", ".csv")}
-    files |= {f"feeder/{path.name}": path.read_bytes() for path in feeder.glob("*.dss")}
     if study.profiles.weather is not None:
         files[weather_path(study).name] = weather_path(study).read_bytes()
+
+    def model(found: re.Match[str]) -> str:
+        folder = "feeder" if found[1] == own_model and not study.batch else f"feeders/{found[1]}"
+        for path in (_BUNDLE / "dss_models" / found[1]).glob("*.dss"):
+            files[f"{folder}/{path.name}"] = path.read_bytes()
+        return f'"{folder}/'
+
+    def borrowed(found: re.Match[str]) -> str:
+        files[found[2]] = (home.parent / found[1] / found[2]).read_bytes()
+        return f'"{found[2]}"'
+
     for file in [file for file in files if file.endswith(".toml")]:
-        text = re.sub(rb'"\.\./\.\./dss_models/[^/"]+/', b'"feeder/', files[file])
-        files[file] = text.replace(b'"pvlib:', b'"')
+        text = re.sub(r'"\.\./\.\./dss_models/([^/"]+)/', model, files[file].decode())
+        text = re.sub(r'"\.\./([\w-]+)/([^/"]+)"', borrowed, text)
+        files[file] = text.replace('"pvlib:', '"').encode()
     return files

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PrivateAttr, ValidationError, field_validator, model_validator
 
+from cosim.inputs.study_batch import BatchSection
 from cosim.inputs.study_community import (
     CostsSection,
     CustomersSection,
@@ -13,6 +14,8 @@ from cosim.inputs.study_community import (
     TariffSection,
 )
 from cosim.inputs.study_fields import Moment, Number, Points, PowerFactor, Profile, Section, Step
+from cosim.inputs.study_hosting import HostingSection
+from cosim.inputs.study_limits import LimitsSection
 from cosim.inputs.study_optimize import OptimizeSection
 from cosim.inputs.study_source import StudySource
 from cosim.model.curves import PRESETS
@@ -82,47 +85,6 @@ class ProfilesSection(Section):
         return self
 
 
-class LimitsSection(Section):
-    voltage_min: Number = Field(
-        default=0.95, ge=0, lt=1.5, description="Lowest customer voltage, pu."
-    )
-    voltage_max: Number = Field(
-        default=1.05, gt=0.5, le=2, description="Highest customer voltage, pu."
-    )
-    transformer_loading: Number = Field(
-        default=1.0, gt=0, description="Worst winding's kVA over its nameplate; 1.0 is 100 %."
-    )
-    transformer_per_phase: bool = Field(
-        default=False,
-        description="Also hold each phase of a transformer, and each half of a centre-tapped "
-        "one, to its share of the nameplate.",
-    )
-    line_loading: Number = Field(
-        default=1.0, gt=0, description="Worst conductor's amps over `normamps`."
-    )
-    preexisting: Literal["no_worse", "strict"] = Field(
-        default="no_worse", description="Whether a limit that the bare feeder breaks must be cured."
-    )
-    marginal_voltage_min: Number = Field(
-        default=0.98, description="Below this, a voltage is marginal."
-    )
-    marginal_voltage_max: Number = Field(
-        default=1.02, description="Above this, a voltage is marginal."
-    )
-    marginal_loading: Number = Field(
-        default=0.95,
-        gt=0,
-        le=1,
-        description="Above this share of its limit, a loading is marginal.",
-    )
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.voltage_min >= self.voltage_max:
-            raise ValueError("voltage_min must be below voltage_max")
-        return self
-
-
 class CurveSection(Section):
     volt_var: Points | None = Field(
         default=None, description="`[pu voltage, kvar per kVA]` points; injection is positive."
@@ -183,8 +145,11 @@ class Study(Section):
     storage: StorageSection = StorageSection()
     goals: GoalsSection = GoalsSection()
     optimize: OptimizeSection | None = None
+    hosting: HostingSection | None = None
+    batch: BatchSection | None = None
 
     _source: StudySource = PrivateAttr()
+    _sections: dict[str, Any] = PrivateAttr()
 
     def __init__(self, _source: StudySource | None = None, /, **sections: Any) -> None:
         source = _source or StudySource("study", Path.cwd())
@@ -192,8 +157,13 @@ class Study(Section):
             super().__init__(**sections)
         except ValidationError as error:
             raise source.explain(error, Study) from None
-        self._source = source
+        self._source, self._sections = source, sections
 
 
 def source_of(study: Study) -> StudySource:
     return study._source
+
+
+def sections_of(study: Study) -> dict[str, Any]:
+    """The sections as they were given."""
+    return study._sections

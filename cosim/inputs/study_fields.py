@@ -11,13 +11,25 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator
 _SECONDS = {"s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "hr": 3600}
 
 
-def _duration(value: Any) -> timedelta:
+def _duration(value: Any) -> Any:
     if isinstance(value, str):
         found = re.fullmatch(r"\s*(\d{1,6}(?:\.\d+)?)\s*([a-z]+)\s*", value.lower())
         if found and found[2] in _SECONDS:
-            value = timedelta(seconds=round(float(found[1]) * _SECONDS[found[2]]))
+            return timedelta(seconds=round(float(found[1]) * _SECONDS[found[2]]))
+    return value
+
+
+def _step(value: Any) -> timedelta:
+    value = _duration(value)
     if not isinstance(value, timedelta) or not 60 <= value.total_seconds() <= 3600:
         raise ValueError('write a step from a minute to an hour, such as "15min" or "1h"')
+    return value
+
+
+def _span(value: Any) -> timedelta:
+    value = _duration(value)
+    if not isinstance(value, timedelta) or value.total_seconds() < 60:
+        raise ValueError('write a time of a minute or more, such as "10min" or "2h"')
     return value
 
 
@@ -40,11 +52,12 @@ def _profile(value: Any) -> Any:
     raise ValueError("give a CSV file, one number for all steps, or a pandas Series")
 
 
-def _buses(value: Any) -> str | tuple[str, ...]:
-    if isinstance(value, str) and value in ("loads", "all"):
+def _buses(value: Any, words: tuple[str, ...] = ("loads", "all")) -> str | tuple[str, ...]:
+    if isinstance(value, str) and value in words:
         return value
     if not isinstance(value, list | tuple) or not value:
-        raise ValueError('write "loads", "all" or a list such as ["675", "611.3"]')
+        choices = ", ".join(f'"{word}"' for word in words)
+        raise ValueError(f'write {choices} or a list such as ["675", "611.3"]')
     if any(isinstance(bus, float) for bus in value):
         raise ValueError('put bus names in quotes: as a number, 611.10 would become "611.1"')
     return tuple(map(str, value))
@@ -80,8 +93,16 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
-Step = Annotated[timedelta, PlainValidator(_duration)]
-Buses = Annotated[str | tuple[str, ...], PlainValidator(_buses)]
+def one_or_more(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Step = Annotated[timedelta, PlainValidator(_step)]
+Span = Annotated[timedelta, BeforeValidator(_span)]
+Buses = Annotated[str | tuple[str, ...], PlainValidator(lambda value: _buses(value))]
+HostingBuses = Annotated[
+    str | tuple[str, ...], PlainValidator(lambda value: _buses(value, ("loads", "primary", "all")))
+]
 Names = Annotated[str | tuple[str, ...], PlainValidator(_names)]
 Rows = Annotated[Any, PlainValidator(_rows)]
 Moment = Annotated[datetime, PlainValidator(_moment)]

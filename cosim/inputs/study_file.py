@@ -17,11 +17,13 @@ STUDY_FILE = "study.toml"
 
 def load_study(path: str | os.PathLike[str]) -> Study:
     """Read a study file, or the `study.toml` in a folder. Its paths start from its folder."""
-    file = Path(path)
-    if file.is_dir():
-        file /= STUDY_FILE
-    source, sections = _read(file, "study", ())
+    source, sections = read_sections(path)
     return Study(source, **sections)
+
+
+def read_sections(path: str | os.PathLike[str]) -> tuple[StudySource, dict[str, Any]]:
+    """As they stand in the file, unchecked."""
+    return _read(Path(path, STUDY_FILE) if Path(path).is_dir() else Path(path), "study", ())
 
 
 def _read(file: Path, place: str, varied_by: tuple[str, ...]) -> tuple[StudySource, dict[str, Any]]:

@@ -33,10 +33,12 @@ class StudySource:
     def lineage(self) -> list["StudySource"]:
         return [self, *(self.base.lineage() if self.base else [])]
 
-    def explain(self, error: ValidationError, schema: type[BaseModel]) -> InputError:
+    def explain(
+        self, error: ValidationError, schema: type[BaseModel], within: tuple[Key, ...] = ()
+    ) -> InputError:
         # A misspelt key also shows as a missing one, and the misspelling is the better clue.
         first = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
-        keys, given = first["loc"], first["input"]
+        keys, given = (*within, *first["loc"]), first["input"]
         if first["type"] == "extra_forbidden":
             known = _section_at(schema, keys[:-1]).model_fields
             problem = f'"{keys[-1]}" is not a known key. {suggest(str(keys[-1]), known)}'

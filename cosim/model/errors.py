@@ -5,6 +5,9 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Literal
 
+# By verdict. "error" is a batch's word for a case with bad input.
+EXIT_STATUS = {"pass": 0, "fail": 1, "infeasible": 1, "error": 2, "unsolved": 3}
+
 
 class CosimError(Exception):
     """Base of every error that cosim raises on purpose."""

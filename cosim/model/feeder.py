@@ -112,6 +112,34 @@ class Regulator:
     drop_per_amp: complex
     target_v: float
     band_v: float
+    taps: int  # from one end of the range to the other
+    delay_s: float
+
+
+@dataclass(frozen=True)
+class CapacitorControl:
+    """What switches a capacitor: a setting for on and one for off, in primary units."""
+
+    capacitor: str
+    steps: int
+    measures: str  # "voltage", "current", "kvar", or another type of OpenDSS's
+    on: float
+    off: float
+    override_v: tuple[float, float] | None  # on below the first, off above the second
+    sensed_nodes: tuple[int, int]
+    sensed_conductor: int
+    terminal_conductors: Ints
+    delay_s: float
+
+
+@dataclass(frozen=True)
+class Link:
+    """A line, transformer or series element, which joins buses."""
+
+    name: str
+    buses: tuple[str, ...]
+    conductors: Ints  # (terminal, conductor)
+    line_ohms: float  # 0 for a transformer, and infinite where it is open
 
 
 @dataclass(frozen=True)
@@ -156,6 +184,8 @@ class Feeder:
     branches_by_phase: Branches  # with each phase of a transformer held to its share
     regulators: tuple[Regulator, ...]
     switched_capacitors: tuple[str, ...]
+    capacitor_controls: tuple[CapacitorControl, ...]
+    links: tuple[Link, ...]
     sources: tuple[str, ...]
     source_buses: tuple[str, ...]
     loads: tuple[Device, ...]

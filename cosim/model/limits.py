@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cosim.model.allowance import Allowance, judged
 from cosim.model.arrays import Bools, Floats
 from cosim.model.feeder import Feeder, Upgrade
 
@@ -24,6 +25,7 @@ class Limits:
     marginal_voltage_min: float = 0.98
     marginal_voltage_max: float = 1.02
     marginal_loading: float = 0.95
+    allowances: tuple[Allowance, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Checks:
     marginal: Floats
     meters: int
     no_worse: bool
+    allowances: tuple[Allowance, ...]
 
     @classmethod
     def of(cls, feeder: Feeder, limits: Limits) -> "Checks":
@@ -58,7 +61,12 @@ class Checks:
             marginal=np.minimum(marginal, limit),
             meters=len(nodes),
             no_worse=limits.preexisting == "no_worse",
+            allowances=limits.allowances,
         )
+
+    def judged(self, values: Floats) -> Floats:
+        """What is held to the limits, from signed values at consecutive steps."""
+        return judged(self.allowances, np.array(self.limit_name), self.limit, values)
 
     @property
     def is_voltage(self) -> Bools:

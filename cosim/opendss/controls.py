@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from cosim.model.feeder import Regulator
+from cosim.model.feeder import CapacitorControl, Regulator
 from cosim.opendss.engine import Engine, activate, each
 from cosim.opendss.wiring import Delivery
 
@@ -51,7 +51,7 @@ def _regulator(
         nodes = np.array([*(node_index.get(f"{bus}.{n}", 0) for n in numbers), 0])
         pt_ratio, drop_per_amp = float(setting["RemotePTRatio"]), 0j
     ring = is_delta and element.phases > 1
-    at = element.first_conductor + np.arange(element.nodes.size).reshape(element.nodes.shape)
+    at = element.conductors
     return Regulator(
         name=name,
         transformer=element.name,
@@ -72,7 +72,46 @@ def _regulator(
         drop_per_amp=drop_per_amp,
         target_v=float(setting["VReg"]),
         band_v=float(setting["Band"]),
+        taps=int(count),
+        delay_s=float(setting["Delay"]),
     )
+
+
+def read_capacitor_controls(
+    dss: Engine, deliveries: Sequence[Delivery]
+) -> tuple[CapacitorControl, ...]:
+    by_name, found = {element.name.lower(): element for element in deliveries}, []
+    for _ in each(dss, "CapControl"):
+        setting = {key: dss.Properties.Value(key).lower() for key in dss.Element.AllPropertyNames()}
+        if (element := by_name.get(setting["Element"])) is None:
+            continue
+        terminal, measures = int(setting["Terminal"]) - 1, setting["Type"]
+        pt_phase, ct_phase = (
+            min(int(setting[key]), element.phases) - 1 if setting[key].isdigit() else 0
+            for key in ("PTPhase", "CTPhase")
+        )
+        pt_ratio, nodes = float(setting["PTRatio"]), element.nodes[terminal]
+        ratio = {"voltage": pt_ratio, "current": float(setting["CTRatio"])}.get(measures, 1.0)
+        dss.Capacitors.Name(setting["Capacitor"])
+        across = dss.Capacitors.IsDelta() and element.phases > 1
+        returns = nodes[(pt_phase + 1) % element.phases] if across else 0
+        low_v, high_v = (float(setting[key]) * pt_ratio for key in ("VMin", "VMax"))
+        conductors = element.conductors[terminal]
+        found.append(
+            CapacitorControl(
+                capacitor=f"Capacitor.{setting['Capacitor']}",
+                steps=dss.Capacitors.NumSteps(),
+                measures=measures,
+                on=float(setting["OnSetting"]) * ratio,
+                off=float(setting["OffSetting"]) * ratio,
+                override_v=(low_v, high_v) if setting["VoltOverride"] == "yes" else None,
+                sensed_nodes=(int(nodes[pt_phase]), int(returns)),
+                sensed_conductor=int(conductors[ct_phase]),
+                terminal_conductors=conductors,
+                delay_s=float(setting["Delay"]),
+            )
+        )
+    return tuple(found)
 
 
 def switched_capacitors(dss: Engine) -> tuple[str, ...]:

@@ -91,6 +91,7 @@ def _describe(
     load_devices, existing_der = read_devices(dss)
     regulators = controls.read_regulators(dss, deliveries, node_index)
     capacitors, remembers = controls.switched_capacitors(dss), controls.remembering(dss)
+    capacitor_controls = controls.read_capacitor_controls(dss, deliveries)
     reads_clock = controls.reads_clock(dss)
 
     no_load = solve_no_load(dss, node_names)
@@ -121,6 +122,8 @@ def _describe(
         branches_by_phase=ratings.by_phase,
         regulators=regulators,
         switched_capacitors=capacitors,
+        capacitor_controls=capacitor_controls,
+        links=wiring.links(deliveries, node_names),
         sources=tuple(source.name for source in sources),
         source_buses=tuple(node_names[s.nodes.max() - 1].rpartition(".")[0] for s in sources),
         loads=load_devices,

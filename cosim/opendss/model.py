@@ -19,6 +19,7 @@ from cosim.opendss.translate import write_design
 # InvControl's step factor, ever gentler where it will not settle. The engine's automatic factor
 # takes twice the iterations, and remembers earlier steps in a way that no chunk can restore.
 DAMPINGS = (0.5, 0.2, 0.05)
+_STUDY, _DESIGN = "study.dss", "design.dss"
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,10 @@ class Overlay:
     design: Design
     elements: tuple[str, ...]
     files: Mapping[str, bytes]
+
+    def with_script(self, script: str) -> Mapping[str, bytes]:
+        """Its files, with more commands after the design's."""
+        return {**self.files, _DESIGN: self.files[_DESIGN] + script.encode()}
 
 
 def build_circuit(
@@ -74,8 +79,20 @@ def build_circuit(
     if feeder.remembers:
         message = "The time series runs on one worker, because these carry state from step to step"
         notes.append(Note("assumption", message, feeder.remembers))
-    files = {**loaded.files, **script.files, "study.dss": script.text()}
+    files = {**loaded.files, **script.files, _STUDY: script.text()}
     return Circuit(feeder, profiles, files, prefix, (*feeder.notes, *notes), customers)
+
+
+def with_design(circuit: Circuit, overlay: Overlay) -> Circuit:
+    """The circuit with a design as part of the feeder, so that more can go on top."""
+    own = {name: text for name, text in overlay.files.items() if name not in (MASTER, _DESIGN)}
+    script = circuit.files[_STUDY] + overlay.files[_DESIGN]
+    return replace(
+        circuit,
+        feeder=circuit.feeder.upgraded(overlay.design.upgrades),
+        files={**circuit.files, **own, _STUDY: script},
+        prefix=f"{circuit.prefix}_more",
+    )
 
 
 def build_overlay(circuit: Circuit, design: Design, damping: float = DAMPINGS[0]) -> Overlay:
@@ -89,8 +106,8 @@ def build_overlay(circuit: Circuit, design: Design, damping: float = DAMPINGS[0]
         f"! Solve replays {horizon.steps} steps of {horizon.step_s} s from {horizon.start}.",
         "! To step through them, Set number=1 and Solve once for each.",
         *OPENING,
-        "Redirect study.dss",
-        "Redirect design.dss",
+        f"Redirect {_STUDY}",
+        f"Redirect {_DESIGN}",
         # Setting the mode resets the step, the clock and the number, so it comes first.
         "Set mode=yearly",
         f"Set stepsize={horizon.step_s}s number={horizon.steps} hour={hour} sec={second}",
@@ -98,5 +115,5 @@ def build_overlay(circuit: Circuit, design: Design, damping: float = DAMPINGS[0]
         "Set maxiterations=100 tolerance=1e-6",
         "",
     ]
-    files = {MASTER: "\n".join(master).encode(), "design.dss": script.text(), **script.files}
+    files = {MASTER: "\n".join(master).encode(), _DESIGN: script.text(), **script.files}
     return Overlay(design, elements, files)

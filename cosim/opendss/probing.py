@@ -29,6 +29,11 @@ def probe(
     return points
 
 
+def solved_point(run: Stepper, step: int) -> OperatingPoint:
+    """The point at which the engine stands."""
+    return _operating_point(run, step, _colours(run.feeder))
+
+
 def measure(circuit: Circuit, overlay: Overlay, steps: Ints, states: Floats) -> Readings:
     """Each run of consecutive steps starts from its first row of `states`."""
     feeder = circuit.feeder

@@ -41,7 +41,7 @@ def read_ratings(dss: Engine, deliveries: Sequence[Delivery], conductors: int) -
     conductor_node = np.zeros(conductors, dtype=int)
     for element in deliveries:
         activate(dss, element.name)
-        at = element.first_conductor + np.arange(element.nodes.size).reshape(element.nodes.shape)
+        at = element.conductors
         conductor_node[at] = element.nodes
         if element.has_windings:
             # The nameplate, not NormHkVA (110 %) or NormAmps (winding 1 only).

@@ -49,7 +49,7 @@ class Stepper:
         self.transformers = np.flatnonzero(self.feeder.branches.is_transformer)
         self._order_checked = False
         self._load_number = loads_so_far()
-        self.state = self._read_state()
+        self.state = self.read_state()
         dss.Solution.Number(1)
 
     @property
@@ -60,26 +60,34 @@ class Stepper:
     def solve(self, step: int) -> bool:
         """Solve one step. If it fails, the controls go back to where they were."""
         dss, before = self.dss, self.state
-        # The clock advances before the solve, so sample k starts from k steps.
-        hour, second = divmod((step + self._offset_steps) * self._step_s, 3600)
-        dss.Solution.Hour(hour)
-        dss.Solution.Seconds(second)
+        self.set_clock(step - 1)  # it advances before the solve
         try:
             # As text, because only a text command clears the abort that error 485 leaves behind.
             dss.Text.Command("Solve")
             solved = bool(dss.Solution.Converged()) and bool(np.isfinite(self.volts()).all())
         except dss.DSSException:
             solved = False
-        if not solved:
-            dss.CtrlQueue.ClearQueue()
-            dss.Text.Command("Reset Controls")
-        self.state = self._read_state()
-        if not solved:
-            self.restore(before)
-            dss.YMatrix.SolutionInitialized(False)  # or the next step starts from the wreck
-        elif not self._order_checked:
+        if solved:
+            self.state = self.read_state()
+        else:
+            self.recover(before)
+        if solved and not self._order_checked:
             self._check_node_order()
         return solved
+
+    def set_clock(self, step: int) -> None:
+        """To the time at which shapes give this step's values, which is its end."""
+        hour, second = divmod((step + 1 + self._offset_steps) * self._step_s, 3600)
+        self.dss.Solution.Hour(hour)
+        self.dss.Solution.Seconds(second)
+
+    def recover(self, state: Floats) -> None:
+        """Clear up after a step that did not solve."""
+        self.dss.CtrlQueue.ClearQueue()
+        self.dss.Text.Command("Reset Controls")
+        self.state = self.read_state()
+        self.restore(state)
+        self.dss.YMatrix.SolutionInitialized(False)  # or the next step starts from the wreck
 
     def volts(self) -> Complexes:
         """A view that the next solve overwrites."""
@@ -118,7 +126,7 @@ class Stepper:
             )
         return total
 
-    def _read_state(self) -> Floats:
+    def read_state(self) -> Floats:
         dss, values = self.dss, []
         for regulator in self.feeder.regulators:
             kind, _, name = regulator.transformer.partition(".")
@@ -144,6 +152,11 @@ class Stepper:
     def restore(self, state: Floats) -> None:
         dss, regulators = self.dss, self.feeder.regulators
         for i in np.flatnonzero(state != self.state):
+            if i < len(regulators) and regulators[i].transformer.startswith("Transformer."):
+                dss.Transformers.Name(regulators[i].transformer.partition(".")[2])
+                dss.Transformers.Wdg(regulators[i].tap_winding)
+                dss.Transformers.Tap(state[i])
+                continue
             if i < len(regulators):
                 name, winding = quoted(regulators[i].transformer), regulators[i].tap_winding
                 dss.Text.Command(f"Edit {name} wdg={winding} tap={number(state[i])}")
@@ -154,7 +167,7 @@ class Stepper:
             dss.Text.Command(f"Edit {quoted(capacitor)} states={array(steps)}")
             # CapControl goes by the switch, not by the steps.
             dss.Text.Command(f"{'Close' if state[i] else 'Open'} {quoted(capacitor)} term=1")
-        self.state = self._read_state()
+        self.state = np.array(state)
 
     def _handle(self, element: str) -> int:
         activate(self.dss, element)

@@ -16,7 +16,8 @@ from cosim.opendss.shapes import Script
 from cosim.opendss.syntax import array, number, quoted
 
 # Outside this window the engine turns a unit into an impedance; its default is 0.9 to 1.1.
-_CONSTANT_POWER = "model=1 vminpu=0.6 vmaxpu=1.5"
+WINDOW_PU = (0.6, 1.5)
+CONSTANT_POWER = "model=1 vminpu={:g} vmaxpu={:g}".format(*WINDOW_PU)
 # With watt priority, InvControl never settles when the spare kVA is exactly zero.
 _JUST_BELOW = 1 - 1e-7
 # An idle Storage element ignores its low-output var limit; a barely discharging one obeys it.
@@ -53,8 +54,8 @@ def write_design(
             shapes.add(shape)
         elements.append(f"{_element_class(unit)}.{name}")
         script.lines.append(
-            f"New {elements[-1]} {_wiring(unit.connection)} {_ratings(unit, feeder)} "
-            f"{_CONSTANT_POWER} yearly={shape}"
+            f"New {elements[-1]} {wiring(unit.connection)} {_ratings(unit, feeder)} "
+            f"{CONSTANT_POWER} yearly={shape}"
         )
         if unit.control.follows_voltage:
             controlled[
@@ -89,7 +90,7 @@ def _shape(unit: Unit, profiles: Profiles) -> dict[str, np.ndarray]:
     return {"mult": power_pu.real, "qmult": kvar_pu}
 
 
-def _wiring(connection: Connection) -> str:
+def wiring(connection: Connection) -> str:
     legs = connection.legs
     nodes = [a for a, _ in legs] + ([] if connection.is_delta else [legs[0][1]])
     # One phase takes the volts across its terminals; three take line to line.

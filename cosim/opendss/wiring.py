@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from cosim.model.arrays import Complexes, Ints
+from cosim.model.feeder import Link
 from cosim.opendss.engine import Engine, activate, each, numbers, primitive_admittance
 
 CONVERTERS = ("Load", "Generator", "PVSystem", "Storage", "Isource", "IndMach012", "VCCS")
@@ -37,6 +38,10 @@ class Delivery(Element):
     admittance: Complexes | None = None
     is_open: bool = False
 
+    @property
+    def conductors(self) -> Ints:
+        return self.first_conductor + np.arange(self.nodes.size).reshape(self.nodes.shape)
+
 
 def deliveries(dss: Engine) -> tuple[list[Delivery], int]:
     """The enabled power delivery elements, and the number of conductors with the disabled."""
@@ -63,6 +68,18 @@ def deliveries(dss: Engine) -> tuple[list[Delivery], int]:
             )
         )
     return found, int(sizes.sum())
+
+
+def links(found: Sequence[Delivery], node_names: Sequence[str]) -> tuple[Link, ...]:
+    def link(element: Delivery) -> Link:
+        buses = tuple(node_names[nodes.max() - 1].rpartition(".")[0] for nodes in element.nodes)
+        siemens = float(np.abs(np.asarray(element.admittance)).max())
+        is_open = element.is_open and not element.has_windings
+        ohms = np.inf if is_open or not siemens else 0.0 if element.has_windings else 1 / siemens
+        return Link(element.name, buses, element.conductors, ohms)
+
+    in_series = (link(element) for element in found if element.nodes.any(axis=1).all())
+    return tuple(own for own in in_series if len(set(own.buses)) > 1)
 
 
 def elements(dss: Engine, class_name: str, kv_property: str) -> list[Element]:

@@ -1,6 +1,8 @@
 """Build a results folder out of sight, and put it in place only when it is whole."""
 
+import atexit
 import json
+import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -10,8 +12,17 @@ from pathlib import Path
 from cosim.model.errors import InputError
 
 SUMMARY = "summary.json"
-ISLAND = "island"
+ISLAND, OPTIMUM, CASES = "island", "optimum", "cases"
 FORMAT_VERSION = 1
+
+
+def output_folder(output: str | os.PathLike[str] | None) -> Path:
+    """Without one, a temporary folder that lasts until Python exits."""
+    if output is None:
+        scratch = tempfile.mkdtemp(prefix="cosim-results-")
+        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
+        output = Path(scratch) / "results"
+    return Path(output).absolute()
 
 
 def check_output(output: Path, inputs: Sequence[Path]) -> None:

@@ -29,6 +29,9 @@ _TEXT_COLUMNS = (
     "customer",
     "class",
     "tariff",
+    "study",
+    "feeder",
+    "reason",
 )
 
 
@@ -41,7 +44,7 @@ class Results:
 
     @property
     def verdict(self) -> str:
-        """One of "pass", "fail", "infeasible" and "unsolved"."""
+        """One of "pass", "fail", "infeasible" and "unsolved"; a batch's may be "error" too."""
         return str(self.summary["verdict"])
 
     @property
@@ -95,6 +98,44 @@ class Results:
         return self._table("days.csv")
 
     @cached_property
+    def hosting(self) -> pd.DataFrame:
+        """Each bus's capacity and what stops it; or, of random deployments, each placement's."""
+        return self._table("hosting.csv")
+
+    @cached_property
+    def criteria(self) -> pd.DataFrame:
+        """Each bus's capacity under each criterion alone."""
+        return self._table("criteria.csv")
+
+    @cached_property
+    def month_hour(self) -> pd.DataFrame:
+        return self._table("month_hour.csv")
+
+    @cached_property
+    def flexible(self) -> pd.DataFrame:
+        """The energy that units larger than the capacity would lose."""
+        return self._table("flexible.csv")
+
+    @cached_property
+    def controls(self) -> pd.DataFrame:
+        """Hosting capacity in a row for each inverter control."""
+        return self._table("controls.csv")
+
+    @cached_property
+    def deployments(self) -> pd.DataFrame:
+        return self._table("deployments.csv")
+
+    @cached_property
+    def penetration(self) -> pd.DataFrame:
+        """The share of deployments that fail at each level."""
+        return self._table("penetration.csv")
+
+    @cached_property
+    def cases(self) -> pd.DataFrame:
+        """A batch's row for each case. `open_results(path / folder)` opens one."""
+        return self._table("batch.csv")
+
+    @cached_property
     def island(self) -> "Results | None":
         """The outage, where islanding is a goal."""
         return open_results(self.path / ISLAND) if ISLAND in self.summary["files"] else None
@@ -107,7 +148,8 @@ class Results:
         return xr.open_zarr(self.path / "timeseries.zarr", chunks=None)
 
     def __repr__(self) -> str:
-        return f"<Results {self.verdict}, {self.summary['installed_kw']:,.1f} kW, in {self.path}>"
+        size = "{cases:,} cases" if "cases" in self.summary else "{installed_kw:,.1f} kW"
+        return f"<Results {self.verdict}, {size.format_map(self.summary)}, in {self.path}>"
 
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self.summary["files"]:
@@ -127,7 +169,7 @@ class Results:
 
 
 def open_results(path: str | os.PathLike[str]) -> Results:
-    """Open the folder that `run` or `validate` wrote."""
+    """Open the folder that a workflow wrote."""
     folder = Path(path).absolute()
     file = folder / SUMMARY
     if not file.is_file():

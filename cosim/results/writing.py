@@ -47,7 +47,13 @@ def write_table(table: pd.DataFrame, path: Path, digits: int | None = 7) -> None
 
 
 def write_design(design: Design, horizon: Horizon, folder: Path) -> None:
-    """With every default spelt out and every digit kept, so that it reads back the same."""
+    """With every digit kept, so that it reads back the same."""
+    write_table(design_frame(design), folder / DESIGN, digits=None)
+    write_schedules(design, horizon, schedules_beside(folder / DESIGN))
+
+
+def design_frame(design: Design) -> pd.DataFrame:
+    """With every default spelt out."""
     rows: list[dict[str, Any]] = [
         {
             **{key: getattr(unit, key) for key in ("name", "kind", "bus", "kw", "kva", "kwh")},
@@ -65,8 +71,7 @@ def write_design(design: Design, horizon: Horizon, folder: Path) -> None:
         for upgrade in design.upgrades
     ]
     used = [key for key in PLANNING_COLUMNS if any(row.get(key) is not None for row in rows)]
-    write_table(pd.DataFrame(rows, columns=[*COLUMNS, *used]), folder / DESIGN, digits=None)
-    write_schedules(design, horizon, schedules_beside(folder / DESIGN))
+    return pd.DataFrame(rows, columns=[*COLUMNS, *used])
 
 
 def write_schedules(design: Design, horizon: Horizon, path: Path) -> None:

@@ -22,20 +22,26 @@ def element_table(tally: Tally, baseline: Tally) -> pd.DataFrame:
     worst, before = tally.envelope.overall, baseline.envelope.overall
     sign = np.where(np.array(checks.limit_name) == "voltage_min", -1.0, 1.0)
     critical = worst > checks.limit + TOLERANCE
+    levels = {
+        "critical": critical,
+        "allowance": tally.peak > checks.limit + TOLERANCE,
+        "marginal": tally.peak > checks.marginal,
+    }
     table = pd.DataFrame(
         {
             "element": checks.element,
             "limit": checks.limit_name,
-            "worst_value": sign * worst,
-            "time": horizon.times[tally.envelope.overall_step],
+            "worst_value": sign * tally.peak,
+            "time": horizon.times[np.where(critical, tally.envelope.overall_step, tally.peak_step)],
             "hours": tally.critical_steps * horizon.step_h,
             "preexisting": critical & (worst <= checks.tolerated(before) + TOLERANCE),
             "fails": worst > tally.allowed + TOLERANCE,
-            "level": np.select([critical, worst > checks.marginal], ["critical", "marginal"], "ok"),
+            "level": np.select(list(levels.values()), list(levels), "ok"),
             "marginal_hours": tally.marginal_steps * horizon.step_h,
             "limit_value": sign * checks.limit,
             "allowed_value": sign * tally.allowed,
-            "baseline_value": sign * np.where(np.isfinite(before), before, np.nan),
+            "baseline_value": sign * np.where(np.isfinite(before), baseline.peak, np.nan),
+            "judged_value": sign * worst,
         }
     )
     gravity = (worst - np.where(table["fails"], tally.allowed, checks.limit)) / checks.scale
@@ -78,7 +84,7 @@ def figures(tally: Tally) -> dict[str, Any]:
         for i, regulator in enumerate(feeder.regulators)
     }
     return {
-        **extremes(tally.checks.limit_name, tally.envelope.overall),
+        **extremes(tally.checks.limit_name, tally.peak),
         "losses_kwh": tally.losses_kwh,
         "source_kwh": float(tally.source_kw.sum() * step_h),
         "violation_hours": float(tally.any_critical.sum() * step_h),

@@ -39,7 +39,7 @@ class Simulator:
         self.circuit = circuit
         self.chunks = plan_chunks(circuit)
         self.client = client
-        self._shared_circuit = self._share(circuit)
+        self._shared_circuit = self.share(circuit)
         self._damping = 0
 
     def simulate(self, design: Design, listen: Callable[[], L]) -> tuple[Overlay, L]:
@@ -54,7 +54,7 @@ class Simulator:
             give_up = has_curves and level < len(DAMPINGS) - 1
             run = self._in_series if self.circuit.feeder.remembers else self._in_parallel
             all_solved = True
-            for record in run(self._share(overlay), give_up):
+            for record in run(self.share(overlay), give_up):
                 if record is None:
                     break
                 all_solved &= bool(record.solved.all())
@@ -75,23 +75,23 @@ class Simulator:
             rows = np.flatnonzero([point is None for point in points])
             if not rows.size:
                 break
-            overlay = self._share(build_overlay(self.circuit, design, damping))
+            overlay = self.share(build_overlay(self.circuit, design, damping))
             parts = np.array_split(rows, 2 * -(-len(rows) // (2 * _PROBES_PER_TASK)))
             tasks = [
-                (part, self._submit(probe, overlay, [int(steps[i]) for i in part], states[part]))
+                (part, self.submit(probe, overlay, [int(steps[i]) for i in part], states[part]))
                 for part in parts
                 if part.size
             ]
             for part, task in tasks:
-                for row, point in zip(part, _result(task), strict=True):
+                for row, point in zip(part, result_of(task), strict=True):
                     points[row] = point
         return points
 
     def each(self, task: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> Iterator[T]:
         """Run `task(circuit, damping, *own)` on the workers' engines, and yield the results."""
         damping = DAMPINGS[self._damping]
-        tasks = [self._submit(_unpacked, task, damping, self._share(own)) for own in arguments]
-        return map(_result, tasks)
+        tasks = [self.submit(_unpacked, task, damping, self.share(own)) for own in arguments]
+        return map(result_of, tasks)
 
     def _in_parallel(self, overlay: Future, give_up: bool) -> Iterator[Record | None]:
         window = 2 * max(sum(self.client.nthreads().values()), 1) + 1
@@ -99,8 +99,8 @@ class Simulator:
         before: Record | None = None
         for position, steps in enumerate(self.chunks):
             for later in self.chunks[position + len(waiting) : position + window]:
-                waiting.append(self._submit(run_chunk, overlay, later, give_up))
-            chunk: Chunk | None = _result(waiting.popleft())
+                waiting.append(self.submit(run_chunk, overlay, later, give_up))
+            chunk: Chunk | None = result_of(waiting.popleft())
             if chunk is None:
                 yield None
                 return
@@ -108,7 +108,7 @@ class Simulator:
             if before is not None and not chunk.follows(before):
                 states = (before.state[-_RETRACED_STEPS:], record.state)
                 record = record.with_head(
-                    _result(self._submit(redo_head, overlay, steps, *states, priority=1))
+                    result_of(self.submit(redo_head, overlay, steps, *states, priority=1))
                 )
             yield None if give_up and not record.solved.all() else record
             before = record
@@ -117,17 +117,18 @@ class Simulator:
         token = uuid.uuid4().hex
         where: dict[str, Any] = {}
         for steps in self.chunks:
-            task = self._submit(continue_chunk, overlay, steps, give_up, token, **where)
-            chunk: Chunk | None = _result(task)
+            task = self.submit(continue_chunk, overlay, steps, give_up, token, **where)
+            chunk: Chunk | None = result_of(task)
             where = {"workers": self.client.who_has([task])[task.key], "allow_other_workers": True}
             yield None if chunk is None else chunk.record
 
-    def _submit(self, task: Callable[..., Any], *arguments: Any, **options: Any) -> Future:
+    def submit(self, task: Callable[..., Any], *arguments: Any, **options: Any) -> Future:
+        """Run `task(circuit, *arguments)` on a worker's engine."""
         return self.client.submit(
             in_turn, task, self._shared_circuit, *arguments, pure=False, **options
         )
 
-    def _share(self, value: object) -> Future:
+    def share(self, value: object) -> Future:
         """A task and not scattered data, so that it outlives the worker that held it."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -138,7 +139,7 @@ def _unpacked(circuit: Circuit, task: Callable[..., T], damping: float, own: tup
     return task(circuit, damping, *own)
 
 
-def _result(task: Future) -> Any:
+def result_of(task: Future) -> Any:
     try:
         return task.result()
     except KilledWorker:

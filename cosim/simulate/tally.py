@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from cosim.model.allowance import window_steps
 from cosim.model.arrays import Floats, Ints
 from cosim.model.design import Design
 from cosim.model.envelope import BANDS, Envelope
@@ -12,7 +13,10 @@ from cosim.simulate.record import Record
 
 
 class Tally:
-    """`allowed` is how far each check may go; `bands` sorts the steps for the envelope."""
+    """`allowed` is how far each check may go; `bands` sorts the steps for the envelope.
+
+    The envelope holds values as they are judged, allowances included; `peak`, as they were.
+    """
 
     def __init__(
         self,
@@ -27,6 +31,8 @@ class Tally:
         self.checks, self.allowed, self._bands = checks, allowed, bands
         steps, count = profiles.horizon.steps, len(checks.limit)
         self.envelope = Envelope(np.full((BANDS, count), -np.inf), np.zeros((BANDS, count), int))
+        self.peak, self.peak_step = np.full(count, -np.inf), np.zeros(count, int)
+        self._earlier: Floats = np.zeros((0, count), np.float32)
         self.critical_steps = np.zeros(count, int)
         self.marginal_steps = np.zeros(count, int)
         self.solved = np.zeros(steps, bool)
@@ -48,7 +54,7 @@ class Tally:
         self.losses_kw[steps] = record.losses_kw[record.solved]
         self.source_kw[steps] = record.source_kva.real[record.solved]
 
-        values = signed(record.voltage_pu[record.solved], record.loading[record.solved])
+        values = self._judged(record, steps)
         critical = values > self.checks.limit + TOLERANCE
         self.critical_steps += critical.sum(axis=0)
         self.marginal_steps += ((values > self.checks.marginal) & ~critical).sum(axis=0)
@@ -75,6 +81,20 @@ class Tally:
     @property
     def losses_kwh(self) -> float:
         return float(self.losses_kw.sum() * self.profiles.horizon.step_h)
+
+    def _judged(self, record: Record, solved_steps: Ints) -> Floats:
+        values = signed(record.voltage_pu, record.loading)
+        solved = values if record.solved.all() else values[record.solved]
+        highest = solved.max(axis=0, initial=-np.inf)
+        if (worse := highest > self.peak).any():
+            self.peak[worse] = highest[worse]
+            self.peak_step[worse] = solved_steps[solved[:, worse].argmax(axis=0)]
+        if not self.checks.allowances:
+            return solved
+        joined = np.concatenate([self._earlier, values])
+        kept = window_steps(self.checks.allowances) - 1
+        self._earlier = joined[max(len(joined) - kept, 0) :]
+        return self.checks.judged(joined)[-len(values) :][record.solved]
 
     def _add_energies(self, record: Record) -> None:
         step_h = self.profiles.horizon.step_h

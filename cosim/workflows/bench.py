@@ -1,9 +1,7 @@
-"""What `run` and `validate` share: simulating designs of one case, and writing one of them up."""
+"""What the workflows share: simulating designs of one case, and writing one of them up."""
 
-import atexit
 import os
 import shutil
-import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -20,7 +18,7 @@ from cosim.model.errors import Note
 from cosim.model.operating_point import OperatingPoint
 from cosim.opendss.engine import write_files
 from cosim.opendss.model import Overlay
-from cosim.results.folder import check_output, publish, staging
+from cosim.results.folder import check_output, output_folder, publish, staging
 from cosim.results.opening import Results, open_results
 from cosim.results.timeseries import TimeSeriesWriter, add_stored_energy
 from cosim.results.writing import unit_table, write_design, write_summary, write_table
@@ -80,11 +78,7 @@ def open_bench(
     bands: Ints | None = None,
 ) -> Iterator["Bench"]:
     """Check the output folder, get workers, and simulate the baseline."""
-    if output is None:
-        scratch = tempfile.mkdtemp(prefix="cosim-results-")
-        atexit.register(shutil.rmtree, scratch, ignore_errors=True)
-        output = Path(scratch) / "results"
-    folder = Path(output).absolute()
+    folder = output_folder(output)
     check_output(folder, [case.master])
     with (
         staging(folder) as stage,
@@ -143,6 +137,10 @@ class Bench:
             before = store if self._count == 1 else self.baseline.store
             accounts = draw_up(case.community, circuit, design, store, before)
         return Simulation(overlay, recorder.tally, store, accounts)
+
+    def simulate_unless_bare(self, design: Design) -> Simulation:
+        is_bare = not design.units and not design.upgrades
+        return self.baseline if is_bare else self.simulate(design, "Design")
 
     def probe(
         self, design: Design, steps: Sequence[int], states: Floats

@@ -95,7 +95,7 @@ class PlanRound:
             "sites": len(units),
             "mip_gap": plan.sized.gap,
             **{f"predicted_{k}": v for k, v in extremes(checks.limit_name, plan.worst).items()},
-            **extremes(checks.limit_name, tally.envelope.overall),
+            **extremes(checks.limit_name, tally.peak),
             "net_import_kwh": self.figures.get("net_import_kwh"),
             "failing_hours": tally.any_failing.sum() * tally.profiles.horizon.step_h,
             "unsolved_steps": int((~tally.solved).sum()),

@@ -127,7 +127,7 @@ class RoundLog:
             "sites": len(tally.design.units),
             "mip_gap": new.proposal.solution.gap,
             **{f"predicted_{k}": v for k, v in extremes(names, new.proposal.worst).items()},
-            **extremes(names, tally.envelope.overall),
+            **extremes(names, tally.peak),
             "failing_hours": tally.any_failing.sum() * tally.profiles.horizon.step_h,
             "unsolved_steps": int((~tally.solved).sum()),
             "headroom_kw": new.headroom["headroom_kw"].max(),

@@ -4,13 +4,14 @@ import numpy as np
 from distributed import Client
 
 from cosim.inputs.candidates import optimize_section, read_problem
-from cosim.model.arrays import Floats
+from cosim.model.arrays import Floats, Ints
+from cosim.model.candidates import Problem
 from cosim.model.envelope import output_bands
 from cosim.optimize.evidence import Evidence, mean_output
 from cosim.optimize.optimiser import Optimiser
 from cosim.results.opening import Results
-from cosim.workflows.bench import Compute, Folder, Simulation, open_bench
-from cosim.workflows.case import StudyLike, as_study, prepare
+from cosim.workflows.bench import Bench, Compute, Folder, Simulation, open_bench
+from cosim.workflows.case import Case, StudyLike, as_study, prepare
 from cosim.workflows.conclusion import conclude
 from cosim.workflows.linear_models import require_fitting_model
 from cosim.workflows.plan import check_plan, plan
@@ -46,30 +47,37 @@ def run(
         setting = check_plan(case, problem)
         with open_bench(case, output, compute, reporter) as bench:
             return plan(bench, setting)
-    bands = output_bands(mean_output(problem, profiles))
+    with open_bench(case, output, compute, reporter, bands_for(case, problem)) as bench:
+        return optimise(bench, problem)
 
-    with open_bench(case, output, compute, reporter, bands) as bench:
-        log = RoundLog(problem, bench)
-        if not bench.baseline.tally.solved.all():
-            return conclude(bench, log, "unsolved", bare_is_best=False)
-        baseline = _evidence(np.zeros(len(problem.sites)), bench.baseline)
-        optimiser = Optimiser(
-            problem, feeder, profiles, case.checks, bench.allowed, baseline, bench.probe
-        )
-        while True:
-            label = f"Round {log.count + 1}"
-            with reporter.bar(f"{label}: optimising"):
-                proposal = optimiser.propose()
-            if proposal is None:
-                return conclude(bench, log, optimiser.stop_reason, optimiser.best is baseline)
-            simulation = bench.simulate(problem.design(proposal.sizes_kw), f"{label}: simulating")
-            evidence = _evidence(proposal.sizes_kw, simulation)
-            with reporter.bar(f"{label}: feeding back"):
-                optimiser.learn(evidence)
-                headroom = optimiser.headroom() if evidence.solved.all() else None
-            reporter.say(
-                log.add(proposal, simulation, headroom, is_best=optimiser.best is evidence)
-            )
+
+def bands_for(case: Case, problem: Problem) -> Ints:
+    return output_bands(mean_output(problem, case.circuit.profiles))
+
+
+def optimise(bench: Bench, problem: Problem) -> Results:
+    """For capacity or losses."""
+    case, reporter = bench.case, bench.reporter
+    feeder, profiles = case.circuit.feeder, case.circuit.profiles
+    log = RoundLog(problem, bench)
+    if not bench.baseline.tally.solved.all():
+        return conclude(bench, log, "unsolved", bare_is_best=False)
+    baseline = _evidence(np.zeros(len(problem.sites)), bench.baseline)
+    optimiser = Optimiser(
+        problem, feeder, profiles, case.checks, bench.allowed, baseline, bench.probe
+    )
+    while True:
+        label = f"Round {log.count + 1}"
+        with reporter.bar(f"{label}: optimising"):
+            proposal = optimiser.propose()
+        if proposal is None:
+            return conclude(bench, log, optimiser.stop_reason, optimiser.best is baseline)
+        simulation = bench.simulate(problem.design(proposal.sizes_kw), f"{label}: simulating")
+        evidence = _evidence(proposal.sizes_kw, simulation)
+        with reporter.bar(f"{label}: feeding back"):
+            optimiser.learn(evidence)
+            headroom = optimiser.headroom() if evidence.solved.all() else None
+        reporter.say(log.add(proposal, simulation, headroom, is_best=optimiser.best is evidence))
 
 
 def _evidence(sizes_kw: Floats, simulation: Simulation) -> Evidence:

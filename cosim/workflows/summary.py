@@ -66,7 +66,7 @@ def summarise(
         "first_unsolved_times": [horizon.time_of(step).isoformat() for step in unsolved[:20]],
         "neutral_nodes": len(feeder.neutral_nodes),
         "deenergised_nodes": len(feeder.dead_nodes),
-        "limits": case.study.limits.model_dump(),
+        "limits": case.study.limits.model_dump(mode="json"),
         "baseline": {"unsolved_steps": int((~baseline.solved).sum()), **figures(baseline)},
         "notes": [
             asdict(note)
@@ -79,11 +79,11 @@ def summarise(
 def _beyond_the_verdict(case: Case, tally: Tally, baseline: Tally) -> list[Note]:
     """Trouble that a pass does not rule out."""
     limits, branches = case.study.limits, case.circuit.feeder.branches
-    whole = tally.envelope.overall[2 * case.checks.meters :][branches.is_transformer]
+    whole = tally.peak[2 * case.checks.meters :][branches.is_transformer]
     bearable = np.maximum(np.maximum(baseline.phase_loading, whole), limits.transformer_loading)
     names = np.array(branches.names, dtype=str)[branches.is_transformer]
     lopsided = np.flatnonzero(tally.phase_loading > bearable + _LOPSIDED_BY)
-    highest_pu = max(limits.voltage_max, tally.envelope.overall[: case.checks.meters].max())
+    highest_pu = max(limits.voltage_max, tally.peak[: case.checks.meters].max())
     step_h, checks = tally.profiles.horizon.step_h, case.checks
     before, now = baseline.critical_steps, tally.critical_steps
     excused = (before > 0) & (tally.envelope.overall <= tally.allowed + TOLERANCE)
@@ -128,10 +128,14 @@ def _why(tally: Tally, elements: pd.DataFrame) -> str:
     if len(failing):
         worst, hours = failing.iloc[0], tally.any_failing.sum() * tally.profiles.horizon.step_h
         shown = "{:.4f} pu" if worst["limit"].startswith("voltage") else "{:.2%}"
+        broke = (
+            f"{shown.format(worst['worst_value'])} against {shown.format(worst['allowed_value'])}"
+        )
+        if any(allowance.limit_name == worst["limit"] for allowance in tally.checks.allowances):
+            broke = f"it peaks at {shown.format(worst['worst_value'])}, and outruns its allowance"
         return (
             f"{len(failing):,} limit(s) broken, for {hours:,g} h in all. The worst is "
-            f"{worst['limit']} at {worst['element']}: {shown.format(worst['worst_value'])} against "
-            f"{shown.format(worst['allowed_value'])}, at {worst['time']:%Y-%m-%d %H:%M}."
+            f"{worst['limit']} at {worst['element']}: {broke}, at {worst['time']:%Y-%m-%d %H:%M}."
         )
     if old and not tally.design.units:
         return (
@@ -140,4 +144,6 @@ def _why(tally: Tally, elements: pd.DataFrame) -> str:
         )
     if old:
         return f"No new limit is broken. {old:,} pre-existing violation(s) remain, no deeper."
+    if eased := int((elements["level"] == "allowance").sum()):
+        return f"Every limit holds, {eased:,} of them only by an allowance."
     return "Every limit holds at every step."

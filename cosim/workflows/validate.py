@@ -1,16 +1,12 @@
 """Judge a given design, or the feeder as it is."""
 
-from dataclasses import replace
-
 from distributed import Client
 
 from cosim.inputs.designs import DesignSource
-from cosim.inputs.given_design import GivenDesign, Schedules
-from cosim.model.design import Design
-from cosim.model.errors import InputError
+from cosim.inputs.given_design import Schedules
 from cosim.results.opening import Results
 from cosim.workflows.bench import Compute, Folder, open_bench
-from cosim.workflows.case import StudyLike, as_study, prepare
+from cosim.workflows.case import StudyLike, as_study, prepare_with
 from cosim.workflows.island import Island, require_former
 from cosim.workflows.progress import Reporter
 
@@ -34,20 +30,11 @@ def validate(
     `island_schedules` to `NAME_island_schedules.csv`. The other arguments are those of `run`.
     """
     compute, reporter = Compute(client, workers, scheduler), Reporter(progress)
-    study = as_study(study)
-    if design is None and schedules is not None:
-        raise InputError("schedules", "there is no design to schedule. Give one.")
-    given = None if design is None else GivenDesign.read(design, schedules, island_schedules)
-    case = prepare(study)
-    built = Design()
-    if given is not None:
-        built, notes = given.fit(study, case.circuit.feeder, case.circuit.profiles, case.community)
-        case = replace(case, notes=(*notes, *case.notes), hashes=case.hashes | given.hashes())
+    case, built, given = prepare_with(as_study(study), design, schedules, island_schedules)
     outage = case.community and case.community.outage
     former = require_former(case, built.units) if outage and given else None
     with open_bench(case, output, compute, reporter) as bench:
-        is_bare = not built.units and not built.upgrades
-        simulation = bench.baseline if is_bare else bench.simulate(built, "Design")
+        simulation = bench.simulate_unless_bare(built)
         if given is None or former is None or not simulation.tally.solved.all():
             unmet = ["Nothing is built that could form an island."] * bool(outage and not given)
             return bench.finish(simulation, {}, {}, shortfalls=unmet)

@@ -1,0 +1,1 @@
+"""The closing tables that the commands print."""

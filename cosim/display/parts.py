@@ -1,0 +1,60 @@
+"""What every closing table is made of. Users' names go in as text, never as markup."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from cosim.model.errors import Note
+
+if TYPE_CHECKING:
+    from cosim.results.opening import Results
+
+LISTED_ROWS = 12
+
+
+def console() -> Console:
+    screen = Console(markup=False, highlight=False, emoji=False)
+    if not screen.is_terminal:
+        screen.width, screen.soft_wrap = 160, True  # so that a log keeps names and lines whole
+    return screen
+
+
+def table(
+    headers: Sequence[str], rows: Iterable[Sequence[str]], numeric: Sequence[str] = ()
+) -> Table:
+    found = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for header in headers:
+        is_number = header in numeric
+        found.add_column(
+            header, justify="right" if is_number else "left", overflow="fold", no_wrap=is_number
+        )
+    for row in rows:
+        found.add_row(*map(Text, row))
+    return found
+
+
+def facts(lines: Mapping[str, str]) -> Table:
+    found = Table.grid(padding=(0, 2))
+    found.add_column(style="bold", no_wrap=True)
+    found.add_column(overflow="fold")
+    for label, value in lines.items():
+        found.add_row(Text(label), Text(value))
+    return found
+
+
+def show_notes(screen: Console, notes: Sequence[Mapping[str, Any]]) -> None:
+    if notes:
+        screen.print()
+    for note in (Note(**note) for note in notes):
+        style = "yellow" if note.kind == "suspicion" else "dim"
+        screen.print(Text.assemble((f"{note.kind.capitalize()}: ", style), str(note)))
+
+
+def show_verdict(screen: Console, results: "Results", subject: str = "") -> None:
+    style, reason = "bold green" if results.passed else "bold red", results.summary["reason"]
+    screen.print()
+    screen.print(Text.assemble((results.verdict.upper(), style), f"  {subject}{reason}"))

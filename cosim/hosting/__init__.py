@@ -1,0 +1,1 @@
+"""Nodal and stochastic searches for hosting capacity."""

@@ -1,0 +1,123 @@
+"""The linear model's view of what newcomers inject and the controls do, at many steps at once."""
+
+import numpy as np
+
+from cosim.hosting.yard import Yard
+from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.connection import Legs
+from cosim.model.hosting import Newcomer
+from cosim.model.inverter import settled_power
+
+_MOST_CONTROL_ROUNDS = 12
+_CURVE_ROUNDS = 6
+
+
+class Course:
+    """Units that share a size in fixed proportions, seen as one port behind an impedance.
+
+    The port's voltage w is relative to the light step's, and its current is conj(S / w).
+    A *cause* is that current's two parts, then each control's move. `effects` holds
+    what one of each does to every phasor.
+    """
+
+    def __init__(self, yard: Yard, legs: Legs, shares: Floats, newcomer: Newcomer) -> None:
+        self._yard, self._newcomer = yard, newcomer
+        response, meters = yard.response, yard.feeder.meters
+        amps = response.currents(legs, shares[legs.owner, None])
+        self.effects = response.effects(amps)
+        self._when_heavy = yard.heavy_response.effects(amps) - self.effects
+        self._typical_pu = float(shares @ legs.voltage_pu(response.volts))
+
+        by_node = np.bincount(legs.plus, legs.share * shares[legs.owner], len(response.volts))
+        # Of many units, those with the largest shares stand for all.
+        seen = np.argsort(-by_node[meters.plus], kind="stable")[:24]
+        seen = seen[by_node[meters.plus[seen]] > 0] if by_node[meters.plus].any() else seen[:1]
+        weights = np.maximum(by_node[meters.plus[seen]], 1e-12)
+        to_port = (weights / weights.sum() / response.typical[seen]).astype(np.complex64)
+        self._idle = to_port @ yard.survey.columns(seen)
+        self._extreme_idle = yard.extremes[:, seen] @ to_port
+        self._on_port = self.on(seen) @ to_port[:, None]
+        light, drift = self._on_port.reshape(2, -1)[:, :2] @ np.array([0.5, -0.5j], np.complex64)
+        self._impedance = light + drift * yard.heaviness
+        self._light_impedance, self._on_sensed = light, self.on(yard.movers.columns)
+
+    def on(self, columns: Ints) -> Complexes:
+        """The effects on these phasors, for `changes`."""
+        return np.vstack([self.effects[:, columns], self._when_heavy[:, columns]])
+
+    def changes(self, rows: Ints, causes: Floats, on: Complexes) -> Complexes:
+        """(phasor, case), from each case's row of the survey and (cause, case)."""
+        both = np.vstack([causes, causes * self._yard.heaviness[rows]])
+        parts = np.vstack([on.real.T, on.imag.T]) @ both
+        found = np.empty((on.shape[1], len(rows)), np.complex64)
+        found.real, found.imag = parts[: on.shape[1]], parts[on.shape[1] :]
+        return found
+
+    def at_extremes(self, kw: float) -> Floats:
+        """The current at the survey's extremes; NaN where the voltage collapses."""
+        sizes_kw = np.full(len(self._extreme_idle), kw, np.float32)
+        output = self._yard.extreme_output
+        return _parts(self._current(self._extreme_idle, self._light_impedance, output, sizes_kw))
+
+    def causes(self, rows: Ints, sizes_kw: Floats) -> Floats:
+        """(cause, case), for each row of the survey at its size."""
+        yard, movers, sizes_kw = self._yard, self._yard.movers, sizes_kw.astype(np.float32)
+        idle, output = self._idle[rows], yard.output[rows]
+        causes = np.zeros((len(self.effects), len(rows)), np.float32)
+        causes[:2] = _parts(self._current(idle, self._impedance[rows], output, sizes_kw))
+        if not len(movers.columns):
+            return causes
+        moving, own = np.arange(len(rows)), causes
+        for _ in range(_MOST_CONTROL_ROUNDS):
+            at = rows[moving]
+            sensed = yard.sensed.take(at, axis=1) + self.changes(at, own, self._on_sensed)
+            moves = movers.moves(sensed, yard.surveyed_positions.take(at, axis=1) + own[2:])
+            if not (acts := np.flatnonzero(moves.any(axis=0))).size:
+                break
+            moving, own = moving[acts], own.take(acts, axis=1)
+            own[2:] += moves.take(acts, axis=1)
+            own[:2], at = 0, rows[moving]
+            behind = idle[moving] + self.changes(at, own, self._on_port)[0]
+            current = self._current(behind, self._impedance[at], output[moving], sizes_kw[moving])
+            own[:2] = _parts(current)
+            causes[:, moving] = own
+        return causes
+
+    def _current(
+        self, idle: Complexes, impedance: Complexes, output: Floats, sizes_kw: Floats
+    ) -> Complexes:
+        control, kva_per_kw = self._newcomer.control, self._newcomer.kva_per_kw
+
+        def at(voltage_pu: Floats) -> tuple[Complexes, Complexes]:
+            """S and w, from |w|⁴ - (2 Re c + |e|²) |w|² + |c|² = 0 with c = Z conj(S)."""
+            asked = settled_power(control, output / kva_per_kw, voltage_pu)
+            kva = (kva_per_kw * sizes_kw * asked).astype(np.complex64, copy=False)
+            c = impedance * np.conj(kva)
+            half = c.real + np.abs(idle) ** 2 / 2
+            return kva, np.conj((half + np.sqrt(half**2 - np.abs(c) ** 2) - c) / idle)
+
+        def gap(voltage_pu: Floats) -> Floats:
+            reached_pu = self._typical_pu * np.abs(at(voltage_pu)[1])
+            return np.where(np.isnan(reached_pu), 0.5, reached_pu) - voltage_pu
+
+        with np.errstate(invalid="ignore"):
+            a = self._typical_pu * np.abs(idle)
+            if control.follows_voltage:
+                # The curves only push back, so the answer lies between a voltage and its image.
+                gap_a = gap(a)
+                b = a + gap_a
+                gap_b = gap(b)
+                for _ in range(_CURVE_ROUNDS):  # the Illinois method
+                    share = gap_b / np.where(gap_b == gap_a, np.inf, gap_b - gap_a)
+                    new = b + np.clip(share, 0, 1) * (a - b)
+                    gap_new = gap(new)
+                    keeps_a = gap_new * gap_b > 0
+                    a, gap_a = np.where(keeps_a, a, b), np.where(keeps_a, gap_a / 2, gap_b)
+                    b, gap_b = new, gap_new
+                a = b
+            kva, port = at(a)
+            return np.conj(kva / port)
+
+
+def _parts(current: Complexes) -> Floats:
+    return np.array([current.real, current.imag])

@@ -1,0 +1,96 @@
+"""The feeder's regulators and capacitor controls, imitated for many steps at once.
+
+The imitation only chooses which steps to solve; OpenDSS moves every tap that counts. A control's
+*position* is its tap from neutral, or its capacitor's steps in service.
+"""
+
+import numpy as np
+
+from cosim.hosting.phasors import KW_PER_UNIT, Phasors, level
+from cosim.model.arrays import Complexes, Floats
+from cosim.model.feeder import Feeder
+
+_SHARE_PER_MOVE = 0.7  # of the taps needed, as RegControl moves them in a static solution
+_SENSORS = {
+    "voltage": ("capacitor_voltage", 1e-3),
+    "current": ("capacitor_current", 1e-3),
+    "kvar": ("capacitor_kvar", 1 / KW_PER_UNIT),
+}
+
+
+class Movers:
+    """A *rule* raises a position when its sensed level is low, and lowers it when that is high."""
+
+    def __init__(self, feeder: Feeder, phasors: Phasors, frozen: bool) -> None:
+        regulators, controls = feeder.regulators, feeder.capacitor_controls
+        self._neutral = np.array([regulator.neutral_tap for regulator in regulators])
+        self._tap_step = np.array([regulator.tap_step for regulator in regulators])
+        capacitors = [name.lower() for name in feeder.switched_capacitors]
+        banks = {control.capacitor.lower(): control.steps for control in controls}
+        half = [regulator.taps / 2 for regulator in regulators]
+        self.highest = np.array([*half, *(banks.get(name, 1) for name in capacitors)], np.float32)
+        lowest = np.r_[-self.highest[: len(half)], np.zeros(len(capacitors), np.float32)]
+
+        # position, column, sign, low, high, moves for each level (0: one step at a time), delay
+        rules: list[tuple[float, ...]] = []
+        columns = np.cumsum([0, *(len(r.sensed_conductors) for r in regulators)])
+        for i, r in enumerate(regulators):
+            column, middle = phasors.columns["regulator"][columns[i]], r.target_v / r.band_v
+            rules.append(
+                (i, column, 1, middle - 0.5, middle + 0.5, 1 / middle / r.tap_step, r.delay_s)
+            )
+        for i, c in enumerate(controls):
+            position = len(regulators) + capacitors.index(c.capacitor.lower())
+            if c.measures in _SENSORS:
+                key, unit = _SENSORS[c.measures]
+                sign = 1 if c.measures == "voltage" else -1
+                levels = (sign * c.on * unit, sign * c.off * unit)
+                rules.append((position, phasors.columns[key][i], sign, *levels, 0, c.delay_s))
+            if c.override_v:
+                column = phasors.columns["capacitor_voltage"][i]
+                rules.append((position, column, 1, *np.divide(c.override_v, 1000), 0, c.delay_s))
+        table = np.array([] if frozen else rules, dtype=float).reshape(-1, 7).T
+        self._positions, self.columns = table[:2].astype(int)
+        self._sign, low, high, self._moves_per_level, self._delays = table[2:, :, None].astype(
+            np.float32
+        )
+        self._middle, self._half_band = (low + high) / 2, np.abs(high - low) / 2
+        self._least = lowest[self._positions, None]
+        self._most = self.highest[self._positions, None]
+        self._is_power = phasors.is_power[self.columns, None]
+
+    def positions(self, states: Floats) -> Floats:
+        taps, masks = np.split(states, [len(self._neutral)], axis=-1)
+        in_service = np.bitwise_count(masks.astype(np.int64))
+        return np.concatenate([(taps - self._neutral) / self._tap_step, in_service], axis=-1)
+
+    def nudged(self, state: Floats, which: int) -> tuple[Floats, int]:
+        """A state with one control a step away, and whether that is up or down."""
+        moved = state.copy()
+        way = 1 if self.positions(state)[which] + 0.5 < self.highest[which] else -1
+        if which < len(self._neutral):
+            moved[which] += way * self._tap_step[which]
+        else:
+            moved[which] = 2 ** (int(state[which]).bit_count() + way) - 1
+        return moved, way
+
+    def moves(self, sensed: Complexes, positions: Floats) -> Floats:
+        """The next change in each position, from (rule, case) and (position, case).
+
+        Of the controls that would act, the quickest do.
+        """
+        off_middle = self._sign * level(sensed, self._is_power) - self._middle
+        is_out = np.abs(off_middle) > self._half_band
+        needed = np.rint(np.abs(off_middle) * self._moves_per_level)
+        asked = np.copysign(np.maximum(np.floor(_SHARE_PER_MOVE * needed), 1), -off_middle) * is_out
+        now = positions[self._positions]
+        asked = np.rint(np.minimum(np.maximum(now + asked, self._least), self._most) - now)
+        if len(set(self._delays.flat)) > 1:
+            delays = np.where(asked != 0, self._delays, np.inf)
+            asked *= delays == delays.min(axis=0)
+        if np.array_equal(self._positions, np.arange(len(positions))):
+            return asked
+        moves = np.zeros_like(positions)
+        for rule, position in enumerate(self._positions):  # a voltage override comes last, and wins
+            moves[position] = np.where(is_out[rule], asked[rule], moves[position])
+        return moves

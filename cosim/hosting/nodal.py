@@ -1,0 +1,114 @@
+"""The task that finds the hosting capacity of a few buses."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosim.hosting.ladder import UNSOLVED, Ladder, Stop, rungs
+from cosim.hosting.search import Search, soonest
+from cosim.hosting.survey import Part
+from cosim.hosting.yard import Brief, Yard, open_yard
+from cosim.model.arrays import Ints
+from cosim.model.connection import Connection
+from cosim.model.hosting import Newcomer
+from cosim.opendss.model import Circuit
+
+
+@dataclass(frozen=True)
+class Wishes:
+    max_kw: float
+    criteria: tuple[str, ...]  # to search one by one
+    cells: Ints | None  # each step's month and hour, as one number
+    flexible_kw: tuple[float, ...]
+    flexible_ratio: tuple[float, ...]
+    broken: Mapping[str, Stop]  # by criterion: what fails before anything connects
+
+
+@dataclass(frozen=True)
+class Flexible:
+    """Energies are sums over steps, in kW, and count what a load draws as positive."""
+
+    size_kw: float
+    offered: float
+    given: float
+    limited_steps: int
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """A stop of None means that `max_kw` holds."""
+
+    stop: Stop | None
+    by_criterion: Mapping[str, Stop | None]
+    by_cell: Mapping[int, Stop | None]
+    flexible: Sequence[Flexible]
+    power_flows: int
+
+
+def nodal_task(
+    circuit: Circuit,
+    brief: Brief,
+    parts: Sequence[Part],
+    wishes: Wishes,
+    newcomer: Newcomer,
+    connections: Sequence[Connection],
+) -> list[Capacity]:
+    sizes_kw, found = rungs(wishes.max_kw), []
+    with open_yard(circuit, brief, parts, connections) as yard:
+        alone = {name: brief.gauges.only([name]) for name in wishes.criteria}
+        rows = np.arange(len(brief.steps))
+        for slot, connection in enumerate(connections):
+            search, before = (
+                Search(yard, slot, connection, newcomer, sizes_kw),
+                yard.trials.power_flows,
+            )
+            stop = search.first_stop(brief.gauges, rows, soonest(wishes.broken.values()))
+            by_criterion: dict[str, Stop | None] = {}
+            for name, gauges in alone.items():
+                if stop is None or stop.limit in (name, UNSOLVED):
+                    by_criterion[name] = stop
+                else:
+                    unsolved = (s for s in by_criterion.values() if s and s.limit == UNSOLVED)
+                    known = soonest([wishes.broken.get(name), *unsolved])
+                    by_criterion[name] = search.first_stop(gauges, rows, known)
+            by_cell = _by_cell(yard, search, wishes, stop)
+            # A narrower search may have come upon a step that the first one missed.
+            stop = soonest([stop, *by_criterion.values(), *by_cell.values()])
+            if stop and by_criterion and stop.limit != UNSOLVED:
+                by_criterion[stop.limit] = stop
+            capacity_kw = sizes_kw[stop.rung if stop else -1]
+            asked_kw = [*wishes.flexible_kw, *(capacity_kw * np.array(wishes.flexible_ratio))]
+            flexible = [_flexible(yard, search, newcomer, float(kw)) for kw in asked_kw]
+            flows = yard.trials.power_flows - before
+            found.append(Capacity(stop, by_criterion, by_cell, flexible, flows))
+    return found
+
+
+def _by_cell(
+    yard: Yard, search: Search, wishes: Wishes, stop: Stop | None
+) -> dict[int, Stop | None]:
+    if wishes.cells is None:
+        return {}
+    cells, found = wishes.cells[yard.brief.steps], {}
+    for cell in np.unique(wishes.cells).tolist():
+        known = soonest(
+            s for s in (stop, *wishes.broken.values()) if s and wishes.cells[s.step] == cell
+        )
+        found[cell] = search.first_stop(yard.brief.gauges, np.flatnonzero(cells == cell), known)
+    return found
+
+
+def _flexible(yard: Yard, search: Search, newcomer: Newcomer, size_kw: float) -> Flexible:
+    """At each step, the unit's power is capped at the most that holds; allowances go unused."""
+    gauges, size = replace(yard.brief.gauges, allowances=()), np.array([size_kw])
+    offered_kw = size_kw * np.minimum(np.abs(yard.brief.output), newcomer.kva_per_kw)
+    caps_kw, given, limited = rungs(float(offered_kw.max())), 0.0, 0
+    for step in np.flatnonzero(offered_kw).tolist():
+        own_kw = np.r_[caps_kw[caps_kw < offered_kw[step]], offered_kw[step]]
+        ladder = Ladder(yard, own_kw, lambda step, cap_kw: search.units.read(step, size, cap_kw))
+        stop = ladder.first_stop(gauges, step, ladder.top)
+        reading = ladder.reading(step, stop.rung if stop else ladder.top)
+        given += abs(reading.kva.real) if reading else 0.0
+        limited += stop is not None
+    return Flexible(size_kw, float(offered_kw.sum()), given, limited)

@@ -1,0 +1,128 @@
+"""Pick the steps and sizes worth solving, by a branch and bound on the linear model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.hosting.course import Course
+from cosim.hosting.gauges import Gauges
+from cosim.hosting.usage import COLLAPSED, Usage, at_extremes, shortlist
+from cosim.hosting.yard import Yard
+from cosim.model.arrays import Bools, Floats, Ints
+
+_NEAR, _SURE = 0.95, 1.1  # usages
+_FEWEST_LEADS = 3
+_SCAN = np.geomspace(1 / 16, 4, 25)
+_NARROW, _NARROW_AT_A_MOVE = 0.15, 0.01  # of an interval's size
+_MOST_HALVINGS = 14
+
+
+@dataclass(frozen=True)
+class Leads:
+    """Where the model has a step fail, by size; then where one comes near to that, by usage."""
+
+    steps: Ints
+    kw: Floats
+    fails: Bools
+    at_move: Bools  # of a control, so that larger sizes may hold again
+    up_to_kw: float  # how far the model looked
+    controls_move: bool
+
+
+class Screen:
+    def __init__(self, yard: Yard, course: Course) -> None:
+        self._yard, self._course = yard, course
+        self.watched: set[int] = set()  # the checks that OpenDSS has seen fail
+
+    def leads(self, gauges: Gauges, rows: Ints, least_kw: float, most_kw: float) -> Leads:
+        """For these rows of the survey, up to a size between the two at which some surely fails."""
+        kw, strides = most_kw, 4
+        if least_kw < most_kw:
+            kw, strides = self._sure_size(gauges, rows, most_kw)
+        while True:
+            leads = self._leads(gauges, rows, max(kw, least_kw), strides, least_kw)
+            if leads.up_to_kw > 0.3 * kw or leads.up_to_kw < 1e-3:
+                return leads
+            kw = leads.up_to_kw  # other checks may matter so far below
+
+    def usage(self, gauges: Gauges, rows: Ints, kw: float) -> tuple[Floats, Floats, Usage]:
+        """Of each row at one size; with its causes, and the means to ask for more."""
+        solved = np.arange(len(self._yard.brief.steps)) if gauges.window > 1 else rows
+        causes = self._course.causes(solved, np.full(len(solved), kw))
+        kept = shortlist(self._yard, self._course, gauges, kw, causes[2:], self.watched)
+        usage = Usage(self._yard, self._course, gauges.of_checks(kept))
+        found = usage.at(solved, causes)
+        return (
+            (found[rows], causes[:, rows], usage) if gauges.window > 1 else (found, causes, usage)
+        )
+
+    def _sure_size(self, gauges: Gauges, rows: Ints, most_kw: float) -> tuple[float, int]:
+        """From a few rows. Also, in how many strides to start: usage may rise and fall again."""
+        yard, course, kw = self._yard, self._course, most_kw
+        for _ in range(12):
+            worst = float(at_extremes(yard, course, gauges, kw)[0].max())
+            if worst < 2:
+                break
+            kw /= 2 if worst >= COLLAPSED else min(worst, 30) ** 0.9
+        if gauges.window > 1:
+            for _ in range(6):
+                worst = float(self.usage(gauges, rows, kw)[0].max())
+                if _SURE <= worst < 1.4 or (kw == most_kw and worst < _SURE):
+                    break
+                kw = min(kw * float(np.clip(1.2 / max(worst, 1e-3), 0.3, 3)), most_kw)
+            return kw, 1
+        few = yard.telling(rows)
+        kept = np.zeros(len(gauges.limit), dtype=bool)
+        while True:
+            sizes_kw = np.unique(np.minimum(kw * _SCAN, most_kw))
+            at = np.repeat(few, len(sizes_kw))
+            causes = course.causes(at, np.tile(sizes_kw, len(few)))
+            for size_kw in (kw / 3, kw) if not kept.any() else (kw,):
+                kept |= shortlist(yard, course, gauges, size_kw, causes[2:], self.watched)
+            usage = Usage(yard, course, gauges.of_checks(kept)).at(at, causes)
+            by_size = usage.reshape(len(few), -1).max(axis=0)
+            last = int(np.argmax(np.r_[by_size[:-1] >= _SURE, True]))
+            if by_size[last] >= _SURE or sizes_kw[last] == most_kw:
+                falls = by_size[: last + 1].max() > max(by_size[last], 0.5)
+                return float(sizes_kw[last]), 4 if falls else 1
+            kw = min(8 * kw, most_kw)
+
+    def _leads(self, gauges: Gauges, rows: Ints, kw: float, strides: int, least_kw: float) -> Leads:
+        at_top, causes, usage = self.usage(gauges, rows, kw)
+        near = min(_NEAR, float(np.sort(at_top)[-min(_FEWEST_LEADS, len(rows))]))
+        moves = bool(causes[2:].any())
+        # Each column is an interval of sizes at one row: size, usage and cause at either end.
+        high = np.vstack([np.full(len(rows), kw), at_top, causes], dtype=np.float32)
+        low, found, is_plain = np.zeros_like(high), [], gauges.window == 1
+        for depth in range(_MOST_HALVINGS, -1, -1):
+            kw = max(float(high[0, high[1] >= _SURE].min(initial=kw)), min(least_kw, kw))
+            peak, moved = np.maximum(low[1], high[1]), (low[4:] != high[4:]).any(axis=0) & is_plain
+            within = (low[0] < kw) & (low[1] < 1)
+            if (at := np.flatnonzero(moved & within & (peak < 1))).size:
+                # Within an interval, a control may have moved first or last.
+                first, last = low[2:].take(at, axis=1), high[2:].take(at, axis=1)
+                mixed = np.hstack([np.r_[first[:2], last[2:]], np.r_[last[:2], first[2:]]])
+                either = usage.at(np.tile(rows[at], 2), mixed).reshape(2, -1).max(axis=0)
+                peak[at] = np.maximum(peak[at], either)
+            is_coarse = 2 ** (_MOST_HALVINGS - depth) < strides and is_plain
+            kept, width = within & ((peak >= near) | is_coarse), 1 - low[0] / high[0]
+            is_done = np.where(moved, width < _NARROW_AT_A_MOVE, (width < _NARROW) | (peak < 1))
+            is_done = (is_done & (not is_coarse)) | (not depth) | (not is_plain)
+            at = np.flatnonzero(kept & is_done)
+            share = np.clip((1 - low[1, at]) / np.maximum(high[1, at] - low[1, at], 1e-9), 0, 1)
+            share[(peak[at] < 1) & (low[1, at] > high[1, at])] = 0
+            size = low[0, at] + share * (high[0, at] - low[0, at])
+            found.append((rows[at], size, peak[at], moved[at]))
+            if not (at := np.flatnonzero(kept & ~is_done)).size:
+                break
+            rows, low, high = rows[at], low.take(at, axis=1), high.take(at, axis=1)
+            size = (low[0] + high[0]) / 2
+            causes = self._course.causes(rows, size)
+            middle = np.vstack([size, usage.at(rows, causes), causes], dtype=np.float32)
+            rows, low, high = np.tile(rows, 2), np.hstack([low, middle]), np.hstack([middle, high])
+        rows, sizes_kw, peak, moved = map(np.concatenate, zip(*found, strict=True))
+        order = np.lexsort((np.where(peak >= 1, sizes_kw, -peak), peak < 1))
+        steps = self._yard.brief.steps[rows[order]]
+        return Leads(
+            steps, sizes_kw[order].astype(float), peak[order] >= 1, moved[order], kw, moves
+        )

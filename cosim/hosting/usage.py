@@ -1,0 +1,101 @@
+"""How near the linear model has each check to its limit, and which checks are worth following.
+
+*Usage* is 1 at the limit, and 0 where a newcomer leaves a check as it was.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from cosim.hosting.course import Course
+from cosim.hosting.gauges import Gauges
+from cosim.hosting.phasors import direction
+from cosim.hosting.yard import Yard
+from cosim.model.arrays import Complexes, Floats, Ints
+
+COLLAPSED = 1e3
+_LEAST_ROOM = 2e-6
+# Where a regulator undoes most of a change, the model's error still goes by all of it.
+_GROSS_SHARE = 0.25
+_TOP_CHECKS, _TOP_IN_ZONE = 6, 1
+_WITHIN_REACH = 0.7
+
+
+class Usage:
+    """Of a few checks, at any row of the survey."""
+
+    def __init__(self, yard: Yard, course: Course, gauges: Gauges) -> None:
+        self._gauges, self._course, self._effects = gauges, course, course.on(gauges.column)
+        self._idle = yard.survey.columns(gauges.column)
+        # Without an allowance, each row can stand for its check.
+        self._values = gauges.judged if gauges.allowances else lambda by_row: by_row
+        rows = slice(None) if gauges.allowances else gauges.check
+        self._ceiling = gauges.ceiling[rows].astype(np.float32)
+        before = self._values(gauges.by_row(self._idle.T, None))
+        self._room = np.ascontiguousarray(np.maximum(self._ceiling - before, _LEAST_ROOM).T)
+        gross = _GROSS_SHARE * np.abs(self._effects[0])
+        self._gross = gauges.by_check(gross) if gauges.allowances else gross
+
+    def at(self, rows: Ints, causes: Floats) -> Floats:
+        """The highest for each row. With an allowance, the rows must be all there are."""
+        gauges, idle = self._gauges, self._idle.take(rows, axis=1)
+        found, lost = idle + self._course.changes(rows, causes, self._effects), idle
+        if gauges.has_jumps:
+            moves_alone = np.vstack([0 * causes[:2], causes[2:]])
+            lost = idle + self._course.changes(rows, moves_alone, self._effects)
+        values = self._values(gauges.by_row(found.T, lost.T))
+        scale = self._room.take(rows, axis=1)
+        if len(causes) > 2:
+            gross = np.hypot(causes[0], causes[1]) * causes[2:].any(axis=0)
+            scale = np.maximum(scale, self._gross[:, None] * gross)
+        return _capped(1 + ((values - self._ceiling).T / scale).max(axis=0))
+
+
+def at_extremes(
+    yard: Yard, course: Course, gauges: Gauges, kw: float
+) -> tuple[Floats, Floats, Complexes]:
+    """Usage, room and phasors, each (extreme, row), with the controls standing still."""
+    idle, before, room = yard.room_at_extremes(gauges, _LEAST_ROOM)
+    found = idle + course.at_extremes(kw).T @ course.effects[:2].take(gauges.column, axis=1)
+    return _capped((gauges.by_row(found, idle) - before) / room), room, found
+
+
+def shortlist(
+    yard: Yard,
+    course: Course,
+    gauges: Gauges,
+    kw: float,
+    moves: Floats,
+    watched: Collection[int],
+) -> np.ndarray:
+    """Which checks may bind at this size, given the controls' `moves` at many steps."""
+    usage, room, found = at_extremes(yard, course, gauges, kw)
+    plain = gauges.by_check(usage.max(axis=0))
+    kept = np.isin(gauges.number, list(watched))
+    kept[_highest(plain, _TOP_CHECKS)] = True
+    if not moves.any():
+        return kept
+    along = np.conj(direction(np.nan_to_num(found[-1]), gauges.is_power)) * gauges.sign
+    by_step = (along * course.effects[2:, gauges.column]).real * ~gauges.is_jump
+    lift = np.maximum(*(by_step * end[:, None] for end in (moves.min(axis=1), moves.max(axis=1))))
+    one_step = np.minimum(lift, np.abs(by_step)).max(axis=0)
+    reach, nudged = (
+        gauges.by_check((usage + up.astype(np.float32) / room).max(axis=0))
+        for up in (lift.sum(axis=0), one_step)
+    )
+    zone = np.zeros(len(plain), int)
+    zone[gauges.check] = 2 * yard.zones[gauges.column] + (gauges.sign < 0)
+    within = np.flatnonzero(reach > _WITHIN_REACH)
+    for own in (within[zone[within] == label] for label in np.unique(zone[within])):
+        for score in (plain, nudged, reach):
+            kept[own[_highest(score[own], _TOP_IN_ZONE)]] = True
+    return kept
+
+
+def _highest(values: Floats, count: int) -> Ints:
+    return np.argpartition(-values, min(count, len(values)) - 1)[:count]
+
+
+def _capped(usage: Floats) -> Floats:
+    """NaN stands for a collapsed voltage, which counts as far past any limit."""
+    return np.where(np.isnan(usage), COLLAPSED, np.minimum(usage, COLLAPSED / 2))

@@ -1,0 +1,143 @@
+"""List the cases of a batch: each study, on each feeder, at each combination of a sweep."""
+
+import glob
+import itertools
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from cosim.inputs.designs import DesignSource
+from cosim.inputs.study import Study, sections_of, source_of
+from cosim.inputs.study_batch import BatchSection
+from cosim.inputs.study_file import STUDY_FILE, read_sections
+from cosim.inputs.study_source import StudySource
+from cosim.inputs.tables import read_table
+from cosim.inputs.variation import changed, check_key
+from cosim.model.errors import InputError
+
+_MOST_CASES = 100_000
+_NOTHING = StudySource("batch", Path())
+
+
+@dataclass(frozen=True)
+class BatchCase:
+    """Its study is checked only when it is run, so that a bad one costs no other."""
+
+    study_name: str
+    feeder_name: str = ""
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    command: str | None = None
+    design: DesignSource | None = None
+    source: StudySource = _NOTHING
+    sections: Mapping[str, Any] = field(default_factory=dict)
+    master: Path | None = None
+    error: InputError | None = None
+
+    def study(self) -> Study:
+        if self.error is not None:
+            raise self.error
+        master = {} if self.master is None else {"feeder.master": self.master}
+        return Study(self.source, **changed(self.sections, {**master, **self.settings}))
+
+    def chosen_command(self) -> str:
+        keys = {*self.sections, *(name.partition(".")[0] for name in self.settings)}
+        if self.command is None and keys >= {"hosting", "optimize"}:
+            raise InputError(
+                self.source.name,
+                "it has both [hosting] and [optimize]. Choose with --command, or under [batch].",
+            )
+        by_section = "hosting" if "hosting" in keys else "run" if "optimize" in keys else "validate"
+        return self.command or by_section
+
+
+def list_cases(
+    studies: Sequence[Study | str | os.PathLike[str]],
+    asked: Mapping[str, Any],
+    design: DesignSource | None,
+) -> list[BatchCase]:
+    """`asked` has keys of `[batch]`, which override each study's own."""
+    here = StudySource("", Path.cwd())
+    given = _batch_section(asked, here)
+    feeders, cases = _feeders(given, here), []
+    for study, name in zip(studies, _study_names(studies), strict=True):
+        try:
+            if isinstance(study, Study):
+                source, sections = source_of(study), sections_of(study)
+            else:
+                source, sections = read_sections(study)
+            own = _batch_section(sections.get("batch") or {}, source)
+            masters = feeders or _feeders(own, source)
+        except InputError as error:
+            if len(studies) == 1:
+                raise
+            cases.append(BatchCase(name, error=error))
+            continue
+        sweep = (own.sweep or {}) | (given.sweep or {})
+        if len(cases) + max(len(masters), 1) * math.prod(map(len, sweep.values())) > _MOST_CASES:
+            raise InputError("sweep", f"this makes over {_MOST_CASES:,} cases. Sweep fewer values.")
+        own_design = own.design and source.path(own.design) if design is None else design
+        first = BatchCase(name, "", {}, given.command or own.command, own_design, source, sections)
+        on_feeders = [replace(first, feeder_name=feeder, master=path) for feeder, path in masters]
+        cases += [
+            replace(case, settings=dict(zip(sweep, values, strict=True)))
+            for case in on_feeders or [first]
+            for values in itertools.product(*sweep.values())
+        ]
+    return cases
+
+
+def _batch_section(keys: Any, source: StudySource) -> BatchSection:
+    try:
+        section = BatchSection.model_validate(keys)
+    except ValidationError as error:
+        raise source.explain(error, Study, within=("batch",)) from None
+    for name in section.sweep or ():
+        check_key(name, source.place("batch", "sweep"))
+    return section
+
+
+def _feeders(section: BatchSection, source: StudySource) -> list[tuple[str, Path]]:
+    """Names and masters. A master that is missing is left for its own case to report."""
+    place, found = source.place("batch", "feeders"), []
+    for given in section.feeders:
+        path = source.path(given)
+        if path.suffix.lower() == ".csv":
+            table = read_table(path, place, lambda names: "master" in names, "the column master")
+            masters = table.columns["master"]
+            names = table.columns.get("name", [""] * len(masters))
+            within = StudySource(path.name, path.parent)
+            found += [(name, within.path(Path(m))) for name, m in zip(names, masters, strict=True)]
+            if not masters:
+                raise InputError(path.name, "it lists no feeder. Add a row for each master file.")
+        elif path.exists() or not glob.has_magic(str(given)):
+            found.append(("", path))
+        else:
+            pattern = str(StudySource("", Path(glob.escape(str(source.folder)))).path(given))
+            if not (matches := sorted(glob.glob(pattern, recursive=True))):  # noqa: PTH207
+                raise InputError(place, f'no file matches "{given}". Correct the pattern.')
+            found += [("", Path(match)) for match in matches]
+    short = _telling_names([master for _, master in found])
+    return [(name or own, master) for (name, master), own in zip(found, short, strict=True)]
+
+
+def _study_names(studies: Sequence[Study | str | os.PathLike[str]]) -> list[str]:
+    paths = [
+        source_of(s).folder / source_of(s).name if isinstance(s, Study) else Path(s)
+        for s in studies
+    ]
+    return _telling_names([path / STUDY_FILE if path.is_dir() else path for path in paths])
+
+
+def _telling_names(paths: Sequence[Path]) -> list[str]:
+    """Each path without the folders that all share, or the file name that all share."""
+    parts = [Path(os.path.normpath(path.absolute())).parts for path in paths]
+    if len(set(parts)) < 2:
+        return ["/".join(own[-2:]) for own in parts]
+    first = next(i for i, names in enumerate(itertools.zip_longest(*parts)) if len(set(names)) > 1)
+    last = -1 if len({own[-1] for own in parts}) == 1 else None
+    return ["/".join(own[first:last]) or own[-1] for own in parts]

@@ -1,0 +1,84 @@
+"""The `[limits]` section of a study."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from cosim.inputs.study_fields import Number, Section, Span
+
+
+class AllowanceSection(Section):
+    limit: Literal["voltage_max", "voltage_min", "transformer_loading", "line_loading"] = Field(
+        description="The limit that it eases."
+    )
+    duration: Span | None = Field(
+        default=None, description='How long a value may stay past the limit, such as `"2h"`.'
+    )
+    average: Span | None = Field(
+        default=None, description="Or the time over which its moving average is held to the limit."
+    )
+    up_to: Number | None = Field(
+        default=None, gt=0, description="What no single step may pass. Needed with `duration`."
+    )
+
+    @model_validator(mode="after")
+    def _is_one_kind(self) -> Self:
+        if (self.duration is None) == (self.average is None):
+            raise ValueError("give either duration or average")
+        if self.duration and self.up_to is None:
+            raise ValueError("add up_to, for how far past the limit a value may go in that time")
+        return self
+
+
+class LimitsSection(Section):
+    voltage_min: Number = Field(
+        default=0.95, ge=0, lt=1.5, description="Lowest customer voltage, pu."
+    )
+    voltage_max: Number = Field(
+        default=1.05, gt=0.5, le=2, description="Highest customer voltage, pu."
+    )
+    transformer_loading: Number = Field(
+        default=1.0, gt=0, description="Worst winding's kVA over its nameplate; 1.0 is 100 %."
+    )
+    transformer_per_phase: bool = Field(
+        default=False,
+        description="Also hold each phase of a transformer, and each half of a centre-tapped "
+        "one, to its share of the nameplate.",
+    )
+    line_loading: Number = Field(
+        default=1.0, gt=0, description="Worst conductor's amps over `normamps`."
+    )
+    preexisting: Literal["no_worse", "strict"] = Field(
+        default="no_worse", description="Whether a limit that the bare feeder breaks must be cured."
+    )
+    marginal_voltage_min: Number = Field(
+        default=0.98, description="Below this, a voltage is marginal."
+    )
+    marginal_voltage_max: Number = Field(
+        default=1.02, description="Above this, a voltage is marginal."
+    )
+    marginal_loading: Number = Field(
+        default=0.95,
+        gt=0,
+        le=1,
+        description="Above this share of its limit, a loading is marginal.",
+    )
+    allowances: tuple[AllowanceSection, ...] = ()
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.voltage_min >= self.voltage_max:
+            raise ValueError("voltage_min must be below voltage_max")
+        return self
+
+    @model_validator(mode="after")
+    def _allowances_fit(self) -> Self:
+        names = [allowance.limit for allowance in self.allowances]
+        for allowance in self.allowances:
+            name, limit = allowance.limit, getattr(self, allowance.limit)
+            if names.count(name) > 1:
+                raise ValueError(f"{name} has two allowances; keep one")
+            sign, side = (-1, "below") if name == "voltage_min" else (1, "above")
+            if allowance.up_to is not None and not 0 < sign * (allowance.up_to - limit) < 5:
+                raise ValueError(f"write up_to like {name} = {limit:g}, and a little {side} it")
+        return self

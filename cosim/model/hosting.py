@@ -1,0 +1,74 @@
+"""What a hosting study asks."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from cosim.model.arrays import Floats
+from cosim.model.connection import Connection
+from cosim.model.inverter import Control
+from cosim.model.profiles import Profiles
+
+Criterion = Literal[
+    "voltage_max",
+    "voltage_min",
+    "transformer_loading",
+    "line_loading",
+    "voltage_change",
+    "voltage_unbalance",
+    "regulator_deviation",
+    "reverse_flow",
+]
+CRITERIA: tuple[Criterion, ...] = get_args(Criterion)
+LIMITS = CRITERIA[:4]  # those that `validate` judges too
+Placement = Literal["anywhere", "near", "far"]
+PLACEMENTS: tuple[Placement, ...] = get_args(Placement)
+SOURCE = "source"
+
+
+@dataclass(frozen=True)
+class Criteria:
+    names: tuple[str, ...]
+    voltage_change: float
+    voltage_unbalance: float
+    regulator_deviation: float  # as a share of the band
+    reverse_flow_kw: float
+    reverse_flow_at: tuple[str, ...]  # `SOURCE`, or elements
+
+
+@dataclass(frozen=True)
+class Newcomer:
+    """The kind of unit that asks to connect. Its sizes are in kW, DC for PV."""
+
+    kind: str
+    control: Control
+    kva_per_kw: float
+
+    def output(self, profiles: Profiles) -> Floats:
+        """What one kW offers at each step; a load's is negative."""
+        if self.kind == "load":
+            return np.full(profiles.horizon.steps, -1.0)
+        return np.array(profiles.per_kw(self.kind))
+
+    @property
+    def acts_without_output(self) -> bool:
+        return self.control.has_volt_var and self.control.low_output_vars == "full"
+
+
+@dataclass(frozen=True)
+class Place:
+    bus: str  # as the user wrote it
+    connection: Connection
+
+
+@dataclass(frozen=True)
+class Question:
+    """What the nodal and the stochastic search share."""
+
+    newcomers: tuple[Newcomer, ...]  # which differ in their control
+    places: tuple[Place, ...]
+    max_kw: float
+    criteria: Criteria
+    frozen_controls: bool
+    exhaustive: bool

@@ -1,0 +1,166 @@
+"""Many studies, feeders or parameter values, with a row for each."""
+
+import os
+import re
+import time
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from distributed import Client
+
+from cosim.inputs.cases import BatchCase, list_cases
+from cosim.inputs.designs import DesignSource
+from cosim.inputs.study import Study
+from cosim.model.errors import EXIT_STATUS, CosimError, InputError
+from cosim.results.folder import CASES, check_output, output_folder, publish, staging
+from cosim.results.opening import Results, open_results
+from cosim.results.writing import write_summary, write_table
+from cosim.simulate.cluster import check_choice, connected
+from cosim.workflows.bench import Folder
+from cosim.workflows.case import StudyLike
+from cosim.workflows.hosting import hosting_capacity
+from cosim.workflows.progress import Reporter
+from cosim.workflows.run import run
+from cosim.workflows.validate import validate
+
+_FIGURES = (
+    *("installed_kw", "objective", "rounds", "annual_cost", "voltage_min_pu", "voltage_max_pu"),
+    *("transformer_loading_max", "line_loading_max", "violation_hours", "preexisting_limits"),
+    *("losses_kwh", "source_kwh", "curtailed_kwh", "unsolved_steps"),
+)
+_HOSTING_FIGURES = ("least_kw", "median_kw", "most_kw", "commonest_limit", "optimum_kw")
+_WORKERS_PER_CASE = 4
+
+
+def batch(
+    studies: StudyLike | Sequence[StudyLike],
+    *,
+    command: str | None = None,
+    feeders: Folder | Sequence[Folder] | None = None,
+    sweep: Mapping[str, Sequence[Any]] | None = None,
+    design: DesignSource | None = None,
+    output: Folder | None = None,
+    client: Client | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Results:
+    """Run each study on each of `feeders`, at each combination of `sweep`: see `Results.cases`.
+
+    `command` is "run", "validate" or "hosting". These arguments override each study's `[batch]`.
+    A case that fails is a row with its reason, and raises nothing.
+    """
+    check_choice(client, workers, scheduler)
+    listed = [studies] if isinstance(studies, Study | str | os.PathLike) else list(studies)
+    if not listed:
+        raise InputError("studies", "there is none. Name at least one.")
+    asked = {"command": command, "feeders": feeders, "sweep": sweep and dict(sweep)}
+    cases = list_cases(listed, {k: v for k, v in asked.items() if v is not None}, design)
+    folder, reporter = output_folder(output), Reporter(progress)
+    designs = [Path(case.design) for case in cases if isinstance(case.design, str | os.PathLike)]
+    check_output(folder, [*designs, *(case.master for case in cases if case.master)])
+
+    with staging(folder) as stage, connected(client, workers, scheduler) as client:
+        finished = stage / "finished"
+        (finished / CASES).mkdir(parents=True)
+        rows = _run_all(cases, finished, client, reporter)
+        table = pd.DataFrame(rows)
+        last = ["reason", "seconds", "folder"]
+        write_table(table[[*table.columns.drop(last), *last]], finished / "batch.csv")
+        write_summary(_summary(table["verdict"].tolist()), finished)
+        publish(finished, folder)
+    return open_results(folder)
+
+
+def _run_all(
+    cases: Sequence[BatchCase], folder: Path, client: Client, reporter: Reporter
+) -> list[dict[str, Any]]:
+    # A second case fills the gaps of the first. Pyomo cannot solve on two threads at once.
+    at_once = max(len(client.nthreads()) // _WORKERS_PER_CASE, 2)
+    pool = ThreadPoolExecutor(1 if any(map(_may_optimise, cases)) else at_once)
+    try:
+        tasks = [
+            pool.submit(_row, number, case, folder, client)
+            for number, case in enumerate(cases, start=1)
+        ]
+        with reporter.bar("Cases", len(cases)) as advance:
+            for done, task in enumerate(as_completed(tasks), start=1):
+                row = task.result()
+                label = _label(cases[row["case"] - 1])
+                reporter.say(f"Case {row['case']} of {len(cases)}, {label}: {row['verdict']}")
+                advance(done)
+        return [task.result() for task in tasks]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _may_optimise(case: BatchCase) -> bool:
+    try:
+        command, hosting = case.chosen_command(), case.study().hosting
+    except InputError:
+        return False
+    is_stochastic = hosting is not None and hosting.method == "stochastic" and hosting.optimum
+    return command == "run" or (command == "hosting" and is_stochastic)
+
+
+def _label(case: BatchCase) -> str:
+    settings = [f"{key.rpartition('.')[2]}={_shown(value)}" for key, value in case.settings.items()]
+    return " ".join([case.feeder_name or case.study_name, *settings])
+
+
+def _shown(value: Any) -> Any:
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return getattr(value, "name", None) or "table"
+    return value if isinstance(value, int | float | str) else str(value)
+
+
+def _row(number: int, case: BatchCase, folder: Path, client: Client) -> dict[str, Any]:
+    started = time.perf_counter()
+    row = {"case": number, "study": case.study_name, "feeder": case.feeder_name or None}
+    row |= {key: _shown(value) for key, value in case.settings.items()}
+    row |= {"command": None, "verdict": "error", "reason": None, "folder": None}
+    name = f"{CASES}/{number:03}-{re.sub(r'[^A-Za-z0-9]+', '-', _label(case)).strip('-')[:60]}"
+    try:
+        study = case.study()
+        row["command"] = command = case.chosen_command()
+        if command == "run" and case.design is not None:
+            raise InputError(
+                "design", "run makes its own. Leave it out, or choose another command."
+            )
+        if command == "run":
+            results = run(study, output=folder / name, client=client)
+        else:
+            judge = validate if command == "validate" else hosting_capacity
+            results = judge(study, case.design, output=folder / name, client=client)
+        row |= _figures(results) | {"folder": name}
+    except InputError as error:
+        row["reason"] = str(error)
+    except Exception as error:  # whatever it is, it must not cost the other cases
+        known = isinstance(error, CosimError)
+        row |= {"verdict": "unsolved", "reason": str(error) if known else repr(error)}
+    return row | {"seconds": round(time.perf_counter() - started, 1)}
+
+
+def _figures(results: Results) -> dict[str, Any]:
+    summary = results.summary
+    found: dict[str, Any] = {}
+    controls = summary.get("hosting", {}).get("controls", [])
+    for own in controls:
+        suffix = f"_{own['control']}" * (len(controls) > 1)
+        found |= {f"hosting_{k}{suffix}": own[k] for k in _HOSTING_FIGURES if k in own}
+    return found | {key: summary[key] for key in ("verdict", "reason", *_FIGURES) if key in summary}
+
+
+def _summary(verdicts: Sequence[str]) -> dict[str, Any]:
+    counts = Counter(verdicts)
+    told = ", ".join(f"{count:,} {verdict}" for verdict, count in counts.most_common())
+    return {
+        "verdict": max(verdicts, key=EXIT_STATUS.__getitem__),
+        "reason": f"Of {len(verdicts):,} case(s): {told}.",
+        "cases": len(verdicts),
+        "verdicts": dict(counts),
+    }

@@ -1,0 +1,116 @@
+"""Nodal hosting capacity: share the buses out, and put the answers in tables."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.hosting.ladder import UNSOLVED, Stop, rungs
+from cosim.hosting.nodal import Capacity, Wishes, nodal_task
+from cosim.model.errors import Note
+from cosim.model.hosting import Place
+from cosim.workflows.hosting_ground import Ground
+
+_USUAL_TASKS, _MOST_BUSES_PER_TASK = 16, 40
+
+Findings = tuple[dict[str, Any], dict[str, pd.DataFrame], list[Note]]
+Answer = tuple[str, Place, Capacity]  # with its control
+
+
+def nodal(ground: Ground) -> Findings:
+    answers, sizes_kw = _answers(ground), rungs(ground.question.max_kw)
+    step_h = ground.horizon.step_h
+
+    def kw(stop: Stop | None) -> float:
+        return float(sizes_kw[stop.rung if stop else -1])
+
+    def row(stop: Stop | None) -> dict[str, Any]:
+        return {"hosting_kw": kw(stop), **ground.cause(stop)}
+
+    rows: dict[str, list[dict[str, Any]]] = {
+        name: [] for name in ("hosting", "criteria", "month_hour", "flexible")
+    }
+    for control, place, found in answers:
+        whose = {"bus": place.bus, "control": control}
+        rows["hosting"].append(
+            {"bus": place.bus, **row(found.stop), "control": control}
+            | {"connection": place.connection.description}
+            | {f"{name}_kw": kw(stop) for name, stop in found.by_criterion.items()}
+        )
+        rows["criteria"] += [
+            whose | {"criterion": k} | row(s) for k, s in found.by_criterion.items()
+        ]
+        rows["month_hour"] += [
+            whose | {"month": cell // 24, "hour": cell % 24} | row(stop)
+            for cell, stop in found.by_cell.items()
+        ]
+        rows["flexible"] += [
+            whose
+            | {"size_kw": own.size_kw, "firm_kw": kw(found.stop)}
+            | {"offered_kwh": own.offered * step_h, "delivered_kwh": own.given * step_h}
+            | {"curtailed_kwh": (lost := max(own.offered - own.given, 0.0)) * step_h}
+            | {
+                "curtailed_share": lost / (own.offered or 1),
+                "limited_hours": own.limited_steps * step_h,
+            }
+            for own in found.flexible
+        ]
+    tables = {f"{name}.csv": pd.DataFrame(own) for name, own in rows.items() if own}
+    hosting = tables["hosting.csv"]
+    tables["controls.csv"] = controls = _by_control(hosting)
+    figures = {
+        "controls": controls.to_dict("records"),
+        "power_flows": sum(found.power_flows for _, _, found in answers),
+    }
+    unsolved = tuple(dict.fromkeys(hosting.loc[hosting["limit"] == UNSOLVED, "bus"]))
+    message = "The power flow stops converging before any criterion is reached"
+    return figures, tables, [Note("suspicion", message, unsolved)] if unsolved else []
+
+
+def _answers(ground: Ground) -> list[Answer]:
+    asked, question, times = ground.asked, ground.question, ground.horizon.times
+    wishes = Wishes(
+        question.max_kw,
+        question.criteria.names if asked.by_criterion else (),
+        (24 * times.month + times.hour).to_numpy() if asked.by_month_hour else None,
+        *(asked.flexible_kw, asked.flexible_ratio, ground.broken),
+    )
+    # The blocks depend on the study alone, so that the workers cannot matter.
+    places, shared = question.places, ground.simulator.share(wishes)
+    size = int(np.clip(len(places) // _USUAL_TASKS, 1, _MOST_BUSES_PER_TASK))
+    blocks = [
+        (newcomer, places[first : first + size])
+        for newcomer in question.newcomers
+        for first in range(0, len(places), size)
+    ]
+    arguments = [
+        (shared, newcomer, ground.simulator.share([place.connection for place in own]))
+        for newcomer, own in blocks
+    ]
+    answers: list[Answer] = []
+    with ground.bench.reporter.bar("Hosting", len(places) * len(question.newcomers)) as advance:
+        for (newcomer, own), found in zip(blocks, ground.each(nodal_task, arguments), strict=True):
+            answers += [(newcomer.control.mode, *pair) for pair in zip(own, found, strict=True)]
+            advance(len(answers))
+    return answers
+
+
+def _by_control(hosting: pd.DataFrame) -> pd.DataFrame:
+    by_control = dict(tuple(hosting.groupby("control", sort=False)))
+    first_kw = next(iter(by_control.values()))["hosting_kw"].to_numpy()
+    rows = []
+    for control, own in by_control.items():
+        kw = own["hosting_kw"].to_numpy()
+        rows.append(
+            {
+                "control": control,
+                "least_kw": kw.min(),
+                "median_kw": np.median(kw),
+                "most_kw": kw.max(),
+                "buses_at_max_kw": int((own["limit"] == "max_kw").sum()),
+                "buses_gaining": int((kw > 1.01 * first_kw).sum()),
+                "buses_losing": int((kw < 0.99 * first_kw).sum()),
+                "commonest_limit": own["limit"].mode()[0],
+            }
+        )
+    return pd.DataFrame(rows)
