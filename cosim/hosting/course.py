@@ -8,7 +8,7 @@ from cosim.model.connection import Legs
 from cosim.model.hosting import Newcomer
 from cosim.model.inverter import settled_power
 
-_MOST_CONTROL_ROUNDS = 12
+_MOST_CONTROL_ROUNDS = 80
 _CURVE_ROUNDS = 6
 
 
@@ -60,7 +60,7 @@ class Course:
         return _parts(self._current(self._extreme_idle, self._light_impedance, output, sizes_kw))
 
     def causes(self, rows: Ints, sizes_kw: Floats) -> Floats:
-        """(cause, case), for each row of the survey at its size."""
+        """(cause, case), for each row of the survey at its size; NaN where nothing settles."""
         yard, movers, sizes_kw = self._yard, self._yard.movers, sizes_kw.astype(np.float32)
         idle, output = self._idle[rows], yard.output[rows]
         causes = np.zeros((len(self.effects), len(rows)), np.float32)
@@ -81,6 +81,8 @@ class Course:
             current = self._current(behind, self._impedance[at], output[moving], sizes_kw[moving])
             own[:2] = _parts(current)
             causes[:, moving] = own
+        else:
+            causes[:2, moving] = np.nan
         return causes
 
     def _current(

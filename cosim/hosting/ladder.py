@@ -20,7 +20,7 @@ UNSOLVED = "unsolved"
 _LEAST_KW, _RATIO = 0.01, 1.001
 _UNSOLVED_WITHIN = 1.05  # where the power flow stops converging is no sharp figure
 _DESCENT, _DESCENTS = 0.93, 3
-_MOVE_SPARE = 1.25  # a control's step is measured at another time and size
+_MOVE_SPARE = 0.2  # a control's step is measured at another time and size
 
 
 def rungs(max_kw: float) -> Floats:
@@ -84,11 +84,18 @@ class Ladder:
         return self._readings[step, rung]
 
     def first_stop(
-        self, gauges: Gauges, step: int, top: int, hint_kw: float = np.inf, bottom: int = 0
+        self,
+        gauges: Gauges,
+        step: int,
+        top: int,
+        hint_kw: float = np.inf,
+        bottom: int = 0,
+        within: float = 0.0,
     ) -> Stop | None:
         """None if the step holds at every size from rung `bottom` to rung `top`.
 
         `hint_kw` is tried first. If the bottom fails, the search starts from lower down.
+        Sizes that differ by less than the share `within` count as neighbours.
         """
         idle, low, span_kw = self._judge(gauges, step, 0), min(bottom, top), np.inf
         assert idle is not None
@@ -106,13 +113,14 @@ class Ladder:
                 ahead.append(self._further(gauges, idle, below, low, top))
             high, kw = ahead[-1], self.sizes_kw[[low, ahead[-1]]]
             above, share = self._judge(gauges, step, high), 0.5
+            is_next = high == low + 1 or kw[1] < (1 + within) * kw[0]
             if above is None:
-                if high == low + 1 or kw[1] < _UNSOLVED_WITHIN * kw[0]:
+                if is_next or kw[1] < _UNSOLVED_WITHIN * kw[0]:
                     return Stop(low, UNSOLVED, None, step)
             elif (failing := np.flatnonzero(above.by_check > gauges.ceiling)).size:
                 start = np.minimum(below.by_check[failing], gauges.allowed[failing])
                 shares = (gauges.ceiling[failing] - start) / (above.by_check[failing] - start)
-                if high == low + 1:
+                if is_next:
                     check = failing[shares.argmin()]
                     limit, element = str(gauges.criterion[check]), gauges.element[check]
                     return Stop(low, limit, element, step, int(gauges.number[check]))
@@ -121,7 +129,7 @@ class Ladder:
                 gap_kw = min(shares.min(), 1 - shares.min()) * (kw[1] - kw[0])
                 share = shares.min() if is_closing and gap_kw < 0.6 * span_kw else 0.5
                 span_kw = gap_kw if share != 0.5 else np.inf
-            elif high == low + 1 or not self._may_fail_between(gauges, below, above):
+            elif is_next or not self._may_fail_between(gauges, below, above):
                 low, below = ahead.pop(), above
                 continue
             guess = self.rung_of(kw[0] + share * (kw[1] - kw[0]))
@@ -155,7 +163,7 @@ class Ladder:
 
         A level bulges above its chord by less than half its phasor's change times the largest
         change in any voltage, or in the angle of the unit's power. A control that has moved may
-        have done so first or last.
+        have done so first or last, and among several moves one may have been undone.
         """
         change = np.abs(above.phasors - below.phasors)
         bend = change[:, self._voltages].max(axis=1)
@@ -164,12 +172,14 @@ class Ladder:
         bulge = 2 * bend[:, None] * change[:, gauges.column]
         start, end, lift = below.by_row, above.by_row, 0.0
         moves = np.rint(above.positions - below.positions)
-        if (moved := np.flatnonzero(moves.any(axis=0))).size:
+        if moves.any():
             along = np.conj(direction(above.phasors[:, gauges.column], gauges.is_power))
-            steps = (along[:, None] * self._yard.response.by_position[moved][:, gauges.column]).real
-            steps *= moves[:, moved, None] * (gauges.sign * ~gauges.is_jump)
-            end = end - steps.sum(axis=1)
-            lift = np.maximum(steps, 0).sum(axis=1) + (_MOVE_SPARE - 1) * np.abs(steps).sum(axis=1)
+            by_step = (along[:, None] * self._yard.response.by_position[:, gauges.column]).real
+            by_step *= gauges.sign * ~gauges.is_jump
+            made = by_step * moves[..., None]
+            end = end - made.sum(axis=1)
+            lift = np.maximum(made, 0).sum(axis=1) + _MOVE_SPARE * np.abs(made).sum(axis=1)
+            lift += np.abs(by_step).max(axis=1) * (np.abs(moves).sum(axis=1) > 2)[:, None]
         over_chord = np.maximum(bulge - np.abs(end - start), 0) ** 2 / (4 * bulge + 1e-30)
         peak = np.maximum(start, end) + lift + over_chord
         return bool((gauges.judged(peak)[-1] > np.maximum(gauges.ceiling, below.by_check)).any())

@@ -71,7 +71,7 @@ def nodal_task(
                 else:
                     unsolved = (s for s in by_criterion.values() if s and s.limit == UNSOLVED)
                     known = soonest([wishes.broken.get(name), *unsolved])
-                    by_criterion[name] = search.first_stop(gauges, rows, known)
+                    by_criterion[name] = search.first_stop(gauges, rows, known, is_aside=True)
             by_cell = _by_cell(yard, search, wishes, stop)
             # A narrower search may have come upon a step that the first one missed.
             stop = soonest([stop, *by_criterion.values(), *by_cell.values()])

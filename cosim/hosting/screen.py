@@ -49,12 +49,16 @@ class Screen:
         """Of each row at one size; with its causes, and the means to ask for more."""
         solved = np.arange(len(self._yard.brief.steps)) if gauges.window > 1 else rows
         causes = self._course.causes(solved, np.full(len(solved), kw))
-        kept = shortlist(self._yard, self._course, gauges, kw, causes[2:], self.watched)
+        kept = self._shortlist(gauges, kw, solved, causes)
         usage = Usage(self._yard, self._course, gauges.of_checks(kept))
         found = usage.at(solved, causes)
         return (
             (found[rows], causes[:, rows], usage) if gauges.window > 1 else (found, causes, usage)
         )
+
+    def _shortlist(self, gauges: Gauges, kw: float, rows: Ints, causes: Floats) -> Bools:
+        kept = shortlist(self._yard, self._course, gauges, kw, rows, causes)
+        return kept | np.isin(gauges.number, list(self.watched))
 
     def _sure_size(self, gauges: Gauges, rows: Ints, most_kw: float) -> tuple[float, int]:
         """From a few rows. Also, in how many strides to start: usage may rise and fall again."""
@@ -78,7 +82,7 @@ class Screen:
             at = np.repeat(few, len(sizes_kw))
             causes = course.causes(at, np.tile(sizes_kw, len(few)))
             for size_kw in (kw / 3, kw) if not kept.any() else (kw,):
-                kept |= shortlist(yard, course, gauges, size_kw, causes[2:], self.watched)
+                kept |= self._shortlist(gauges, size_kw, at, causes)
             usage = Usage(yard, course, gauges.of_checks(kept)).at(at, causes)
             by_size = usage.reshape(len(few), -1).max(axis=0)
             last = int(np.argmax(np.r_[by_size[:-1] >= _SURE, True]))

@@ -1,12 +1,13 @@
 """The capacity of one bus: the first size at which any step fails."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from cosim.hosting.course import Course
 from cosim.hosting.gauges import Gauges
-from cosim.hosting.ladder import Ladder, Stop
+from cosim.hosting.ladder import UNSOLVED, Ladder, Stop
 from cosim.hosting.screen import Leads, Screen
 from cosim.hosting.units import Reading, Units
 from cosim.hosting.yard import Yard
@@ -14,12 +15,23 @@ from cosim.model.arrays import Floats, Ints
 from cosim.model.connection import Connection, Legs
 from cosim.model.hosting import Newcomer
 
-_FEWEST_STEPS = 3
-# Leads are followed until the model has them fail this much later than the worst so far, or until
-# so many in a row have held. A moving control makes the model less sure.
-_STILL = (1.01, 4)
-_MOVING = (1.03, 10)
-_AROUND = 1.08  # a lead's size, either way
+_AROUND = 1.06  # a lead's size, either way
+
+
+@dataclass(frozen=True)
+class _Effort:
+    """Leads are followed until they are `later` than the worst so far, or so many hold in a row."""
+
+    later: float
+    failing_leads: int
+    near_leads: int
+    fewest_leads: int
+    within: float  # the share of a size to which a stop is found
+
+
+_STILL = _Effort(1.01, 4, 4, 3, 0.0)
+_MOVING = _Effort(1.03, 10, 10, 3, 0.0)  # a moving control makes the model less sure
+_ASIDE = _Effort(1.02, 3, 2, 2, 0.005)  # far past the capacity, each solve moves dozens of taps
 
 
 class Search:
@@ -31,11 +43,20 @@ class Search:
         self.ladder = Ladder(yard, sizes_kw, self._read)
         self._screen = Screen(yard, Course(yard, Legs.of([connection]), np.ones(1), newcomer))
 
-    def first_stop(self, gauges: Gauges, rows: Ints, known: Stop | None = None) -> Stop | None:
-        """Over these rows of the survey. `known` is a stop that is already certain."""
-        search = self._at_every_step if self._yard.brief.exhaustive else self._at_leads
+    def first_stop(
+        self, gauges: Gauges, rows: Ints, known: Stop | None = None, is_aside: bool = False
+    ) -> Stop | None:
+        """Over these rows of the survey. `known` is a stop that is already certain.
+
+        `is_aside` says that another criterion stops the bus sooner, so less effort will do.
+        """
         for own in gauges.by_window if len(rows) else ():
-            known = known if known and not known.rung else search(own, rows, known)
+            if known and not known.rung:
+                break
+            if self._yard.brief.exhaustive:
+                known = self._at_every_step(own, rows, known)
+            else:
+                known = self._at_leads(own, rows, known, _ASIDE if is_aside else _MOVING)
         return known
 
     def _read(self, step: int, kw: float) -> Reading | None:
@@ -44,12 +65,14 @@ class Search:
     def _kw(self, stop: Stop | None) -> float:
         return float(self.ladder.sizes_kw[stop.rung if stop else -1])
 
-    def _at_leads(self, gauges: Gauges, rows: Ints, known: Stop | None) -> Stop | None:
+    def _at_leads(
+        self, gauges: Gauges, rows: Ints, known: Stop | None, moving: _Effort
+    ) -> Stop | None:
         least_kw = 0.0
         while True:
             watched = len(self._screen.watched)
             leads = self._screen.leads(gauges, rows, least_kw, 1.05 * self._kw(known))
-            known = self._follow(gauges, leads, known)
+            known = self._follow(gauges, leads, known, moving if leads.controls_move else _STILL)
             kw = self._kw(known)
             if not kw or 0.7 * leads.up_to_kw < kw <= leads.up_to_kw:
                 return known
@@ -58,37 +81,35 @@ class Search:
             # The model looked at the wrong sizes, or missed what has failed.
             least_kw = min(1.05 * kw, max(1.5 * leads.up_to_kw, 0.01))
 
-    def _follow(self, gauges: Gauges, leads: Leads, known: Stop | None) -> Stop | None:
-        later, patience = _MOVING if leads.controls_move else _STILL
+    def _follow(
+        self, gauges: Gauges, leads: Leads, known: Stop | None, effort: _Effort
+    ) -> Stop | None:
+        ladder = self.ladder
         tried: dict[int, float] = {}
-        for tier in (leads.fails, ~leads.fails):
+        for tier, patience in (
+            (leads.fails, effort.failing_leads),
+            (~leads.fails, effort.near_leads),
+        ):
             held, worst_kw = 0, self._kw(known)
             columns = (own[tier].tolist() for own in (leads.steps, leads.kw, leads.at_move))
             for step, kw, at_move in zip(*columns, strict=True):
-                is_late = kw > (_AROUND if at_move else later) * worst_kw
-                is_repeat = 1 / later < tried.get(step, 0) / max(kw, 1e-9) < later
-                if is_repeat or (is_late and len(tried) >= _FEWEST_STEPS):
+                is_late = kw > effort.later * worst_kw and len(tried) >= effort.fewest_leads
+                if is_late or abs(tried.get(step, np.inf) - kw) < 0.02 * kw:
                     continue
-                tried[step], held = kw, held + 1
-                if stop := self._near(gauges, step, kw, known, leads.controls_move, at_move):
+                tried[step], held, most_kw = kw, held + 1, self._kw(known)
+                hint_kw = 1.005 * kw if 1.03 * kw < most_kw else np.inf
+                bottom, top = 0, known.rung if known else ladder.top
+                if leads.controls_move:
+                    # The model vouches for the sizes that are far from a lead.
+                    top = min(top, ladder.rung_of(kw * _AROUND**2) + 1)
+                    is_plain = not at_move and hint_kw > most_kw
+                    bottom = top if is_plain else ladder.rung_of(min(kw, most_kw) / _AROUND)
+                if stop := ladder.first_stop(gauges, step, top, hint_kw, bottom, effort.within):
                     known, held, worst_kw = stop, 0, max(self._kw(stop), kw)
                     self._screen.watched.add(stop.check)
-                if held >= patience:
+                if held >= patience or (stop and stop.limit == UNSOLVED and effort is _ASIDE):
                     break
         return known
-
-    def _near(
-        self, gauges: Gauges, step: int, kw: float, known: Stop | None, moves: bool, at_move: bool
-    ) -> Stop | None:
-        """Where controls move, the model vouches for the sizes that are far from a lead."""
-        ladder, most_kw = self.ladder, self._kw(known)
-        hint_kw = 1.005 * kw if 1.03 * kw < most_kw else np.inf
-        bottom, top = 0, known.rung if known else ladder.top
-        if moves:
-            top = min(top, ladder.rung_of(kw * _AROUND**2) + 1)
-            is_plain = not at_move and hint_kw > most_kw
-            bottom = top if is_plain else ladder.rung_of(min(kw, most_kw) / _AROUND)
-        return ladder.first_stop(gauges, step, top, hint_kw, bottom)
 
     def _at_every_step(self, gauges: Gauges, rows: Ints, known: Stop | None) -> Stop | None:
         """Goes round until every step has held at the size that is returned."""

@@ -3,21 +3,20 @@
 *Usage* is 1 at the limit, and 0 where a newcomer leaves a check as it was.
 """
 
-from collections.abc import Collection
-
 import numpy as np
 
 from cosim.hosting.course import Course
 from cosim.hosting.gauges import Gauges
 from cosim.hosting.phasors import direction
 from cosim.hosting.yard import Yard
-from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.arrays import Bools, Complexes, Floats, Ints
 
 COLLAPSED = 1e3
 _LEAST_ROOM = 2e-6
 # Where a regulator undoes most of a change, the model's error still goes by all of it.
 _GROSS_SHARE = 0.25
-_TOP_CHECKS, _TOP_IN_ZONE = 6, 1
+_TOP_CHECKS = 6
+_SETTLED_SHARES = (1.0, 0.9, 0.75, 0.6, 0.4)
 _WITHIN_REACH = 0.7
 
 
@@ -61,17 +60,12 @@ def at_extremes(
 
 
 def shortlist(
-    yard: Yard,
-    course: Course,
-    gauges: Gauges,
-    kw: float,
-    moves: Floats,
-    watched: Collection[int],
-) -> np.ndarray:
-    """Which checks may bind at this size, given the controls' `moves` at many steps."""
+    yard: Yard, course: Course, gauges: Gauges, kw: float, rows: Ints, causes: Floats
+) -> Bools:
+    """Which checks may bind at this size, given the causes at many rows of the survey."""
     usage, room, found = at_extremes(yard, course, gauges, kw)
-    plain = gauges.by_check(usage.max(axis=0))
-    kept = np.isin(gauges.number, list(watched))
+    plain, moves = gauges.by_check(usage.max(axis=0)), causes[2:]
+    kept = np.zeros(len(plain), dtype=bool)
     kept[_highest(plain, _TOP_CHECKS)] = True
     if not moves.any():
         return kept
@@ -83,13 +77,30 @@ def shortlist(
         gauges.by_check((usage + up.astype(np.float32) / room).max(axis=0))
         for up in (lift.sum(axis=0), one_step)
     )
+    scores = [plain, nudged, reach, *_once_settled(yard, course, gauges, rows, causes)]
     zone = np.zeros(len(plain), int)
     zone[gauges.check] = 2 * yard.zones[gauges.column] + (gauges.sign < 0)
+    zone[gauges.criterion == "line_loading"] = -1
+    zone[gauges.criterion == "transformer_loading"] = -2
     within = np.flatnonzero(reach > _WITHIN_REACH)
-    for own in (within[zone[within] == label] for label in np.unique(zone[within])):
-        for score in (plain, nudged, reach):
-            kept[own[_highest(score[own], _TOP_IN_ZONE)]] = True
+    by_score = np.array(scores)[:, within]
+    for label in np.unique(zone[within]):
+        own = np.flatnonzero(zone[within] == label)
+        kept[within[own[by_score[:, own].argmax(axis=1)]]] = True
     return kept
+
+
+def _once_settled(yard: Yard, course: Course, gauges: Gauges, rows: Ints, causes: Floats) -> Floats:
+    """How far past its limit each check is at a few cases, from the largest current down.
+
+    Regulators undo a change near them, which leaves other checks the nearest.
+    """
+    current = np.nan_to_num(np.hypot(causes[0], causes[1]))
+    shares = np.array(_SETTLED_SHARES)[:, None]
+    at = np.unique(np.abs(current - shares * current.max()).argmin(axis=1))
+    idle = np.array([yard.survey.at(step)[gauges.column] for step in yard.brief.steps[rows[at]]])
+    found = idle + course.changes(rows[at], causes[:, at], course.on(gauges.column)).T
+    return np.nan_to_num(gauges.by_check(gauges.by_row(found, idle)) - gauges.ceiling)
 
 
 def _highest(values: Floats, count: int) -> Ints:

@@ -17,7 +17,7 @@ from cosim.opendss.syntax import number, quoted
 from cosim.opendss.translate import CONSTANT_POWER, wiring
 
 _MOST_CONTROL_ROUNDS = 500
-_MOST_RETURNS = 8  # to one set of taps; after that the controls are hunting
+_MOST_RETURNS = 3  # to one set of taps; after that the controls are hunting
 _REUSE_SYMBOLIC_FACTORS = 2
 _STORE_MEMORY = ("kWhStored", "%Charge", "%Discharge", "State")
 
