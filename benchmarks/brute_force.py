@@ -13,17 +13,19 @@ import cosim
 
 
 class BruteForce:
-    """Default limits under `no_worse`; each step starts from the baseline's taps."""
+    """Default limits under `no_worse`; each step starts from the baseline's taps and capacitors."""
 
     def __init__(self, dss: Any, results: cosim.Results, pv: np.ndarray) -> None:
         self.dss, self._results, self._pv = dss, results, pv
         self._compile()
         self._index()
         self._regulated = [(r.Transformer(), r.TapWinding()) for r in dss.RegControls]
-        self._taps, worst = [], -np.inf
+        self._banks = [f"Capacitor.{control.Capacitor()}" for control in dss.CapControls]
+        self._taps, self._is_open, worst = [], [], -np.inf
         for _ in pv:
             dss.Solution.Solve()
             self._taps.append([self._tap(name, winding) for name, winding in self._regulated])
+            self._is_open.append([self._opened(bank) for bank in self._banks])
             worst = np.maximum(worst, self._values())
         nodes, loadings = len(self._plus), len(worst) - 2 * len(self._plus)
         limit = np.r_[np.full(nodes, 1.05), np.full(nodes, -0.95), np.ones(loadings)]
@@ -44,7 +46,11 @@ class BruteForce:
         dss = self.dss
         self._compile()
         self._add_pv(bus, kw, volt_var)
-        for taps in self._taps:
+        for taps, is_open in zip(self._taps, self._is_open, strict=True):
+            for bank, was_open in zip(self._banks, is_open, strict=True):
+                if self._opened(bank) != was_open:
+                    verb, state = ("Open", 0) if was_open else ("Close", 1)
+                    dss(f"Edit {bank} states=[{state}]\n{verb} {bank} term=1")
             for (name, winding), tap in zip(self._regulated, taps, strict=True):
                 if self._tap(name, winding) != tap:
                     dss.Transformers.Tap(tap)
@@ -63,6 +69,10 @@ class BruteForce:
         self.dss.Transformers.Name(name)
         self.dss.Transformers.Wdg(winding)
         return self.dss.Transformers.Tap()
+
+    def _opened(self, bank: str) -> bool:
+        self.dss.Circuit.SetActiveElement(bank)
+        return self.dss.CktElement.IsOpen(1, 0)
 
     def _add_pv(self, bus: str, kw: float, volt_var: bool) -> None:
         dss, hosting = self.dss, self._results.hosting

@@ -25,6 +25,15 @@ def validate(client, tmp_path_factory):
 
 
 @pytest.fixture
+def hosting(client, tmp_path_factory):
+    def hosting(study, design=None, **options):
+        output = tmp_path_factory.mktemp("results")
+        return cosim.hosting_capacity(study, design, client=client, output=output, **options)
+
+    return hosting
+
+
+@pytest.fixture
 def run(client, tmp_path_factory):
     return lambda study: cosim.run(study, client=client, output=tmp_path_factory.mktemp("results"))
 

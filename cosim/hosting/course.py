@@ -68,13 +68,16 @@ class Course:
         if not len(movers.columns):
             return causes
         moving, own = np.arange(len(rows)), causes
+        has_fallen = np.zeros(causes[2:].shape, dtype=bool)
         for _ in range(_MOST_CONTROL_ROUNDS):
             at = rows[moving]
             sensed = yard.sensed.take(at, axis=1) + self.changes(at, own, self._on_sensed)
-            moves = movers.moves(sensed, yard.surveyed_positions.take(at, axis=1) + own[2:])
+            positions = yard.surveyed_positions.take(at, axis=1) + own[2:]
+            moves = movers.moves(sensed, positions, has_fallen)
             if not (acts := np.flatnonzero(moves.any(axis=0))).size:
                 break
             moving, own = moving[acts], own.take(acts, axis=1)
+            has_fallen = (has_fallen | (moves < 0)).take(acts, axis=1)
             own[2:] += moves.take(acts, axis=1)
             own[:2], at = 0, rows[moving]
             behind = idle[moving] + self.changes(at, own, self._on_port)[0]

@@ -18,7 +18,7 @@ from cosim.model.arrays import Floats
 
 UNSOLVED = "unsolved"
 _LEAST_KW, _RATIO = 0.01, 1.001
-_UNSOLVED_WITHIN = 1.05  # where the power flow stops converging is no sharp figure
+_UNSOLVED_WITHIN = 0.01  # where the power flow stops converging is no sharp figure
 _DESCENT, _DESCENTS = 0.93, 3
 _MOVE_SPARE = 0.2  # a control's step is measured at another time and size
 
@@ -63,6 +63,7 @@ class Ladder:
         self._yard, self.sizes_kw, self._read = yard, sizes_kw, read
         self._voltages = yard.brief.phasors.columns["voltage"]
         self._readings: dict[tuple[int, int], Reading | None] = {}
+        self._hunting: dict[tuple[int, int], str] = {}
         self._room = max(2_000_000 // len(yard.response.typical), 4 * yard.brief.gauges.window)
 
     @property
@@ -81,6 +82,8 @@ class Ladder:
                 if rung
                 else Reading(self._yard.survey.at(step), None, self._yard.positions[step], 0j)
             )
+            if rung and self._yard.trials.hunting:
+                self._hunting[step, rung] = self._yard.trials.hunting
         return self._readings[step, rung]
 
     def first_stop(
@@ -115,8 +118,8 @@ class Ladder:
             above, share = self._judge(gauges, step, high), 0.5
             is_next = high == low + 1 or kw[1] < (1 + within) * kw[0]
             if above is None:
-                if is_next or kw[1] < _UNSOLVED_WITHIN * kw[0]:
-                    return Stop(low, UNSOLVED, None, step)
+                if is_next or kw[1] < (1 + max(10 * within, _UNSOLVED_WITHIN)) * kw[0]:
+                    return Stop(low, UNSOLVED, self._hunting.get((step, high)), step)
             elif (failing := np.flatnonzero(above.by_check > gauges.ceiling)).size:
                 start = np.minimum(below.by_check[failing], gauges.allowed[failing])
                 shares = (gauges.ceiling[failing] - start) / (above.by_check[failing] - start)

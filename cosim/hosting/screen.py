@@ -27,6 +27,7 @@ class Leads:
     at_move: Bools  # of a control, so that larger sizes may hold again
     up_to_kw: float  # how far the model looked
     controls_move: bool
+    switching: Ints  # the steps at which a capacitor switches, by usage
 
 
 class Screen:
@@ -95,6 +96,8 @@ class Screen:
         at_top, causes, usage = self.usage(gauges, rows, kw)
         near = min(_NEAR, float(np.sort(at_top)[-min(_FEWEST_LEADS, len(rows))]))
         moves = bool(causes[2:].any())
+        switches = causes[2 + len(self._yard.feeder.regulators) :].any(axis=0)
+        switching = self._yard.brief.steps[rows[switches][np.argsort(-at_top[switches])]]
         # Each column is an interval of sizes at one row: size, usage and cause at either end.
         high = np.vstack([np.full(len(rows), kw), at_top, causes], dtype=np.float32)
         low, found, is_plain = np.zeros_like(high), [], gauges.window == 1

@@ -129,7 +129,9 @@ class CapacitorControl:
     sensed_nodes: tuple[int, int]
     sensed_conductor: int
     terminal_conductors: Ints
-    delay_s: float
+    on_delay_s: float
+    off_delay_s: float
+    dead_time_s: float  # for which it stays off
 
 
 @dataclass(frozen=True)

@@ -108,7 +108,9 @@ def read_capacitor_controls(
                 sensed_nodes=(int(nodes[pt_phase]), int(returns)),
                 sensed_conductor=int(conductors[ct_phase]),
                 terminal_conductors=conductors,
-                delay_s=float(setting["Delay"]),
+                on_delay_s=float(setting["Delay"]),
+                off_delay_s=float(setting["DelayOff"]),
+                dead_time_s=float(setting["DeadTime"]),
             )
         )
     return tuple(found)

@@ -18,6 +18,7 @@ from cosim.opendss.translate import CONSTANT_POWER, wiring
 
 _MOST_CONTROL_ROUNDS = 500
 _MOST_RETURNS = 3  # to one set of taps; after that the controls are hunting
+_CIRCLING_PU = 0.005
 _REUSE_SYMBOLIC_FACTORS = 2
 _STORE_MEMORY = ("kWhStored", "%Charge", "%Discharge", "State")
 
@@ -82,7 +83,9 @@ class Trials:
     def __init__(self, run: Stepper, starts: Starts, shapes: Sequence[str]) -> None:
         self.run, self._starts = run, starts
         self.kva: Complexes = np.zeros(len(shapes), dtype=complex)
-        self.power_flows = 0
+        self.power_flows, self.has_converged = 0, False
+        self.hunting: str | None = None  # the control that kept the last step from solving
+        self._has_switched = bool(run.feeder.switched_capacitors)
         dss, ffi = run.dss, run.dss.dss_ffi
         for i, shape in enumerate(shapes):
             dss.LoadShape.Name(shape)
@@ -95,6 +98,11 @@ class Trials:
         This is the engine's own control loop, with `flow` in the place of its power flow.
         """
         run, solution = self.run, self.run.dss.Solution
+        if self._has_switched:
+            # CapControl remembers when it last opened, and would wait out its dead time.
+            run.dss.Text.Command("Reset Controls")
+            run.state, self._has_switched = run.read_state(), False
+        self.hunting = None
         run.restore(self._starts.states[step])
         for command in self._starts.stores[step] if self._starts.stores else ():
             run.dss.Text.Command(command)
@@ -107,24 +115,45 @@ class Trials:
                 break
             solution.CheckControls()
             if solution.ControlActionsDone():
-                return True
+                if self.has_converged:
+                    return True
+                break
             before, run.state = run.state, run.read_state()
-            visits[run.state.tobytes()] += not np.array_equal(before, run.state)
+            moved = np.flatnonzero(before != run.state)
+            self._has_switched |= bool((moved >= len(run.feeder.regulators)).any())
+            visits[run.state.tobytes()] += bool(moved.size)
             if visits[run.state.tobytes()] > _MOST_RETURNS:
+                names = (*(r.name for r in run.feeder.regulators), *run.feeder.switched_capacitors)
+                self.hunting = names[moved[0]]
                 break
         run.recover(self._starts.states[step])
         return False
 
     def flow(self) -> bool:
-        """One power flow at the present `kva`, with every control standing still."""
-        dss = self.run.dss
+        """One power flow at the present `kva`, with every control standing still.
+
+        A load model that jumps at its `vmaxpu` can keep the iteration circling close to an answer.
+        That is good enough for the controls to act on, and leaves `has_converged` false.
+        """
+        dss, solution = self.run.dss, self.run.dss.Solution
         self.power_flows += 1
         dss.YMatrix.LoadsNeedUpdating(True)
         try:
-            dss.Solution.SolveNoControl()
+            solution.SolveNoControl()
+            self.has_converged = bool(solution.Converged())
+            is_near = self.has_converged or self._circles()
         except dss.DSSException:
-            return False
-        if dss.Solution.Converged() and np.isfinite(self.run.volts()).all():
+            is_near = False
+        if is_near and np.isfinite(self.run.volts()).all():
             return True
         dss.YMatrix.SolutionInitialized(False)
         return False
+
+    def _circles(self) -> bool:
+        solution, meters = self.run.dss.Solution, self.run.feeder.meters
+        most, before = solution.MaxIterations(), meters.read_pu(self.run.volts())
+        solution.MaxIterations(1)
+        solution.SolveNoControl()
+        solution.MaxIterations(most)
+        solution.Converged(True)
+        return bool(np.abs(meters.read_pu(self.run.volts()) - before).max() < _CIRCLING_PU)
