@@ -130,6 +130,5 @@ class Screen:
         rows, sizes_kw, peak, moved = map(np.concatenate, zip(*found, strict=True))
         order = np.lexsort((np.where(peak >= 1, sizes_kw, -peak), peak < 1))
         steps = self._yard.brief.steps[rows[order]]
-        return Leads(
-            steps, sizes_kw[order].astype(float), peak[order] >= 1, moved[order], kw, moves
-        )
+        sizes_kw, fails = sizes_kw[order].astype(float), peak[order] >= 1
+        return Leads(steps, sizes_kw, fails, moved[order], kw, moves, switching)

@@ -27,10 +27,11 @@ class _Effort:
     near_leads: int
     fewest_leads: int
     within: float  # the share of a size to which a stop is found
+    switching_steps: int = 0
 
 
 _STILL = _Effort(1.01, 4, 4, 3, 0.0)
-_MOVING = _Effort(1.03, 10, 10, 3, 0.0)  # a moving control makes the model less sure
+_MOVING = _Effort(1.03, 10, 10, 3, 0.0, 24)  # a moving control makes the model less sure
 _ASIDE = _Effort(1.02, 3, 2, 2, 0.005)  # far past the capacity, each solve moves dozens of taps
 
 
@@ -74,12 +75,16 @@ class Search:
             leads = self._screen.leads(gauges, rows, least_kw, 1.05 * self._kw(known))
             known = self._follow(gauges, leads, known, moving if leads.controls_move else _STILL)
             kw = self._kw(known)
-            if not kw or 0.7 * leads.up_to_kw < kw <= leads.up_to_kw:
-                return known
-            if kw < leads.up_to_kw and watched == len(self._screen.watched):
-                return known
+            is_new = watched < len(self._screen.watched) and kw <= 0.7 * leads.up_to_kw
+            if not kw or (kw <= leads.up_to_kw and not is_new):
+                break
             # The model looked at the wrong sizes, or missed what has failed.
             least_kw = min(1.05 * kw, max(1.5 * leads.up_to_kw, 0.01))
+        # A capacitor sets off a run of moves that the model may not follow, so try every size.
+        for step in leads.switching[: moving.switching_steps].tolist():
+            top = known.rung if known else self.ladder.top
+            known = self.ladder.first_stop(gauges, step, top) or known
+        return known
 
     def _follow(
         self, gauges: Gauges, leads: Leads, known: Stop | None, effort: _Effort
