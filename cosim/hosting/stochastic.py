@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.hosting.course import Course
-from cosim.hosting.gauges import Gauges
 from cosim.hosting.ladder import UNSOLVED, Stop, by_row_of
 from cosim.hosting.screen import Screen
 from cosim.hosting.survey import Part
@@ -70,9 +69,9 @@ def stochastic_task(
             stops: list[Stop | None] = []
             for sizes_kw in lottery.sizes_kw(*draw):
                 last = next(filter(None, reversed(stops)), None)
-                stop = last and _judge(brief.gauges, units, last.step, sizes_kw)
+                stop = last and _judge(yard, units, last.step, sizes_kw)
                 for step in () if stop else _steps(yard, legs, newcomer, sizes_kw):
-                    if stop := _judge(brief.gauges, units, step, sizes_kw):
+                    if stop := _judge(yard, units, step, sizes_kw):
                         break
                 stops.append(stop)
             found.append(stops)
@@ -93,11 +92,11 @@ def _steps(yard: Yard, legs: Legs, newcomer: Newcomer, sizes_kw: Floats) -> list
     return found
 
 
-def _judge(gauges: Gauges, units: Units, step: int, sizes_kw: Floats) -> Stop | None:
-    by_row = []
+def _judge(yard: Yard, units: Units, step: int, sizes_kw: Floats) -> Stop | None:
+    gauges, by_row = yard.brief.gauges, []
     for own in range(max(step + 1 - gauges.window, 0), step + 1):
         if (reading := units.read(own, sizes_kw)) is None:
-            return Stop(0, UNSOLVED, None, own)
+            return Stop(0, UNSOLVED, yard.trials.hunting, own)
         by_row.append(by_row_of(gauges, reading))
     over = gauges.judged(np.array(by_row))[-1] - gauges.ceiling
     if not (over > 0).any():

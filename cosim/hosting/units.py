@@ -61,7 +61,7 @@ class Units:
         kva = complex(engine.kva.sum())
         if yard.brief.gauges.has_jumps:
             engine.kva[:] = 0
-            if not (engine.flow() and engine.has_converged):
+            if not engine.flow():
                 return None
             after_loss = yard.brief.phasors.read(run.volts(), run.amps())
         return Reading(phasors, after_loss, yard.movers.positions(run.state), kva)

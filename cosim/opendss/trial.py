@@ -18,7 +18,6 @@ from cosim.opendss.translate import CONSTANT_POWER, wiring
 
 _MOST_CONTROL_ROUNDS = 500
 _MOST_RETURNS = 3  # to one set of taps; after that the controls are hunting
-_CIRCLING_PU = 0.005
 _REUSE_SYMBOLIC_FACTORS = 2
 _STORE_MEMORY = ("kWhStored", "%Charge", "%Discharge", "State")
 
@@ -83,7 +82,7 @@ class Trials:
     def __init__(self, run: Stepper, starts: Starts, shapes: Sequence[str]) -> None:
         self.run, self._starts = run, starts
         self.kva: Complexes = np.zeros(len(shapes), dtype=complex)
-        self.power_flows, self.has_converged = 0, False
+        self.power_flows = 0
         self.hunting: str | None = None  # the control that kept the last step from solving
         self._has_switched = bool(run.feeder.switched_capacitors)
         dss, ffi = run.dss, run.dss.dss_ffi
@@ -115,9 +114,7 @@ class Trials:
                 break
             solution.CheckControls()
             if solution.ControlActionsDone():
-                if self.has_converged:
-                    return True
-                break
+                return True
             before, run.state = run.state, run.read_state()
             moved = np.flatnonzero(before != run.state)
             self._has_switched |= bool((moved >= len(run.feeder.regulators)).any())
@@ -130,30 +127,15 @@ class Trials:
         return False
 
     def flow(self) -> bool:
-        """One power flow at the present `kva`, with every control standing still.
-
-        A load model that jumps at its `vmaxpu` can keep the iteration circling close to an answer.
-        That is good enough for the controls to act on, and leaves `has_converged` false.
-        """
-        dss, solution = self.run.dss, self.run.dss.Solution
+        """One power flow at the present `kva`, with every control standing still."""
+        dss = self.run.dss
         self.power_flows += 1
         dss.YMatrix.LoadsNeedUpdating(True)
         try:
-            solution.SolveNoControl()
-            self.has_converged = bool(solution.Converged())
-            is_near = self.has_converged or self._circles()
+            dss.Solution.SolveNoControl()
         except dss.DSSException:
-            is_near = False
-        if is_near and np.isfinite(self.run.volts()).all():
+            return False
+        if dss.Solution.Converged() and np.isfinite(self.run.volts()).all():
             return True
         dss.YMatrix.SolutionInitialized(False)
         return False
-
-    def _circles(self) -> bool:
-        solution, meters = self.run.dss.Solution, self.run.feeder.meters
-        most, before = solution.MaxIterations(), meters.read_pu(self.run.volts())
-        solution.MaxIterations(1)
-        solution.SolveNoControl()
-        solution.MaxIterations(most)
-        solution.Converged(True)
-        return bool(np.abs(meters.read_pu(self.run.volts()) - before).max() < _CIRCLING_PU)

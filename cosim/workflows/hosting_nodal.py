@@ -63,7 +63,10 @@ def nodal(ground: Ground) -> Findings:
         "power_flows": sum(found.power_flows for _, _, found in answers),
     }
     unsolved = tuple(dict.fromkeys(hosting.loc[hosting["limit"] == UNSOLVED, "bus"]))
-    message = "Controls hunt, or the power flow stops converging, before any criterion is reached"
+    message = (
+        "Controls hunt, or the power flow stops converging, before any criterion is reached; "
+        "loads that change their model at vmaxpu can cause that, and constant_power_loads cures it"
+    )
     return figures, tables, [Note("suspicion", message, unsolved)] if unsolved else []
 
 
