@@ -14,12 +14,21 @@ PAGE = Path(__file__).with_name("study-file.md")
 MARK = "<!-- The rest is written by make_study_reference.py. -->\n"
 
 
+def choices_of(annotation: object) -> list[str]:
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [choice for inner in get_args(annotation) for choice in choices_of(inner)]
+
+
 def row(key: str, field: FieldInfo) -> str:
     default = "required" if field.is_required() else f"`{json.dumps(field.default)}`"
     default = "" if field.default in (None, ()) else default
-    kinds = [field.annotation, *get_args(field.annotation)]
-    choices = [f"`{c}`" for kind in kinds if get_origin(kind) is Literal for c in get_args(kind)]
-    one_of = f" One of {', '.join(choices)}." if choices else ""
+    choices = [f"`{choice}`" for choice in choices_of(field.annotation)]
+    one_of = (
+        f" {'From' if isinstance(field.default, tuple) else 'One of'} {', '.join(choices)}."
+        if choices
+        else ""
+    )
     return f"| `{key}` | {default} | {field.description}{one_of} |"
 
 
@@ -29,6 +38,7 @@ def tables(section: type[BaseModel], path: str = "") -> list[str]:
     header = {
         "curves": "[curves.NAME]",
         "optimize.candidates": "[[optimize.candidates]]",
+        "limits.allowances": "[[limits.allowances]]",
         "tariffs": "[tariffs.NAME]",
         "tariffs.periods": "[[tariffs.NAME.periods]]",
         "costs.pv": "[costs.pv]`, `[costs.storage]`, `[costs.wind]`, `[costs.generator]",

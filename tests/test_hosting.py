@@ -22,6 +22,9 @@ from support import (
 
 import cosim
 from cosim.hosting.ladder import rungs
+from cosim.model.connection import connect
+from cosim.opendss.trial import Starts, trials
+from cosim.workflows.case import prepare
 
 APRIL = pd.Timestamp("2021-04-01")
 
@@ -101,7 +104,7 @@ New CapControl.c capacitor=c element=Line.ab terminal=2 type=voltage ptratio=60 
     [
         ("ieee123", 1, "pv", "unity"),
         ("ieee37", 1, "pv", "volt_var_watt"),
-        ("ieee34-official", 1, "load", "unity"),
+        pytest.param("ieee34-official", 1, "load", "unity", marks=pytest.mark.slow),
         pytest.param("ieee123", 30, "pv", "volt_var", marks=pytest.mark.slow),
     ],
 )
@@ -139,3 +142,26 @@ def test_the_command_compares_controls_and_names_what_stops_each_bus(tmp_path):
     least = found.criteria.groupby(["control", "bus"], sort=False)["hosting_kw"].min()
     assert least.tolist() == found.hosting["hosting_kw"].tolist()
     assert f"{least.min():,.1f}" in done.stdout and "protection is not assessed" in done.stdout
+
+
+def test_a_trial_does_not_wait_for_a_capacitor_that_an_earlier_one_opened(feeder):
+    controls = """
+New Transformer.r buses=[b c] kvs=[12.47 12.47] kvas=[1e5 1e5] xhl=1e-3
+New RegControl.r transformer=r winding=2 vreg=120 band=4 ptratio=60 delay=60
+New Capacitor.c bus1=c kv=12.47 kvar=900 states=[0]
+New CapControl.c capacitor=c element=Transformer.r terminal=2 type=voltage ptratio=60 on=118 off=123
+"""
+    asked = study(feeder(two_bus(x=5, kw=0, more=controls)), profiles={"load": series([1, 1])})
+    circuit = prepare(asked).circuit
+    starts = Starts(np.array([[1.0, 0], [1.0, 1]]))
+
+    def states(*cases):
+        with trials(circuit, starts, [connect(circuit.feeder, "c", "")], frozen=False) as engine:
+            for step, kw in cases:
+                engine.kva[:] = kw
+                assert engine.solve(step, engine.flow)
+                yield engine.run.state.tolist()
+
+    # Under load the capacitor is quicker than the regulator, and does all that is needed.
+    opened, closed = states((1, 2000), (0, -2800))
+    assert opened[1] == 0 and closed == [1.0, 1]
