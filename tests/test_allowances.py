@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import START, series, study, two_bus, two_bus_voltage_pu
+from support import START, design, series, study, two_bus, two_bus_voltage_pu
 
 import cosim
 from cosim.model.allowance import Allowance
@@ -30,7 +30,7 @@ def loaded(feeder):
 
 @given(st.lists(st.floats(0, 2), min_size=6, max_size=20), st.integers(1, 6), st.booleans())
 def test_a_series_breaks_its_allowance_exactly_where_a_plain_loop_says(values, steps, averages):
-    judged = Allowance("any", steps, averages, 0.5).judged(np.array(values)[:, None], np.ones(1))
+    judged = Allowance("any", steps, averages, 0.5).judged(np.c_[values], np.ones(1), 0.5)
     for end, value in enumerate(values):
         window = values[max(end + 1 - steps, 0) : end + 1]
         sustained = (np.mean if averages else min)(window) if len(window) == steps else 0
@@ -74,6 +74,15 @@ def test_a_lower_voltage_limit_is_eased_downwards(validate, feeder, up_to, verdi
     limits = {"preexisting": "strict", "allowances": [allowance]}
     asked = study(feeder(two_bus(r=3)), profiles={"load": series([1, 3, 1])}, limits=limits)
     assert validate(asked).verdict == verdict
+
+
+@pytest.mark.parametrize(("kw", "verdict"), [(115, "pass"), (125, "fail")])
+def test_an_old_overload_and_an_allowance_do_not_add_up(validate, hosting, feeder, kw, verdict):
+    profiles = {"load": series([1.1] * 4 + [0] * 3), "pv": series([0] * 5 + [1, 0])}
+    sections = {"limits": {"allowances": [TWO_HOURS]}, "hosting": {"buses": ["c"]}}
+    asked = study(feeder(two_bus(kw=0, more=SERVICE)), profiles=profiles, **sections)
+    assert validate(asked, design({"bus": "c", "kw": kw})).verdict == verdict
+    assert hosting(asked).hosting["hosting_kw"].item() == pytest.approx(120, rel=0.002)
 
 
 def test_the_loop_builds_into_an_allowance(run, loaded):

@@ -81,11 +81,20 @@ def test_each_study_does_what_it_asks_and_takes_the_design(batch, feeder, tmp_pa
         ({"sweep": {"limits.voltage_max": 1.04}}, "a list of values"),
         ({"command": "hostin"}, 'Did you mean "hosting"'),
         ({"feeders": "nowhere/*.dss"}, "no file matches"),
+        ({"feeders": "a.dss", "sweep": {"feeder.master": ["b.dss"]}}, "Keep one"),
     ],
 )
 def test_a_mistake_in_the_batch_itself_stops_it_before_any_case(batch, feeder, keys, words):
     with pytest.raises(cosim.InputError, match=words):
         batch(study(feeder(two_bus()), profiles=PROFILES), **keys)
+
+
+@pytest.mark.parametrize("key", ["hosting.max_kw", "limits.allowances.up_to"])
+def test_a_sweep_that_would_change_nothing_is_an_error(batch, feeder, key):
+    results = batch(
+        study(feeder(two_bus()), profiles=PROFILES), sweep={key: [2]}, command="validate"
+    )
+    assert results.verdict == "error" and results.cases["reason"].item().startswith(key)
 
 
 def test_sweep_values_are_toml_or_plain_words():

@@ -189,6 +189,35 @@ New Storage.s bus1=b kv=12.47 kwrated=600 kva=600 kwhrated=1100 %stored=0 %reser
     assert not any("remembers more" in note["message"] for note in results.summary["notes"])
 
 
+def test_a_storage_controller_does_not_take_up_a_newcomers_power_for_ever(at_b):
+    store = """
+New Storage.s bus1=b kv=12.47 kwrated=600 kva=600 kwhrated=900 %stored=90 %reserve=0 %idlingkw=0
+New StorageController.s element=Line.ab terminal=1 modedischarge=peakshave kwtarget=800
+~ modecharge=peakshavelow kwtargetlow=0 monphase=avg
+"""
+    results = at_b(two_bus(r=3, more=store), criteria="voltage_max")
+    assert only_row(results)["hosting_kw"] == within_a_rung((exported_kw(1.05, 3, 2) + 200) / 0.9)
+    assert noted(results.summary, "take no part") == ["StorageController.s"]
+    assert not any("remembers more" in note["message"] for note in results.summary["notes"])
+
+
+@pytest.mark.parametrize("bus", ["a", "b"])
+def test_reverse_flow_at_the_source_counts_what_stands_on_its_bus(at_b, bus):
+    script = two_bus(r=1e-4, more="New Generator.g bus1=a kv=12.47 kw=80 pf=1")
+    row = only_row(at_b(script, buses=[bus], criteria="reverse_flow"))
+    assert row["hosting_kw"] == within_a_rung((200 - 80) / 0.9)
+
+
+def test_an_hours_capacity_leans_on_no_allowance_and_is_nothing_on_a_broken_feeder(at_b):
+    script = two_bus(r=1e-6, x=1e-6, more=STEP_DOWN)
+    keys = {"buses": ["c"], "kind": "generator", "by_month_hour": True}
+    eased = {"allowances": [{"limit": "transformer_loading", "average": "3h"}]}
+    hourly_kw = at_b(script, limits=eased, **keys).month_hour["hosting_kw"].tolist()
+    assert hourly_kw == [within_a_rung(500 * np.sqrt(1 - 0.08**2))] * 4
+    broken = at_b(script, design({"bus": "c", "kw": 520}), flexible_kw=10, **keys)
+    assert not broken.month_hour["hosting_kw"].any() and broken.flexible.empty
+
+
 def test_by_month_and_hour(hosting, feeder):
     random, start = np.random.default_rng(1), pd.Timestamp("2021-01-29")
     pv = series(random.uniform(0.3, 1, 144) * (np.arange(144) % 24 > 5), start=start)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import brentq
-from support import BARAN_WU, IEEE13, design, series, study, two_bus, two_bus_voltage_pu
+from support import BARAN_WU, IEEE13, design, noted, series, study, two_bus, two_bus_voltage_pu
 
 import cosim
 from cosim.hosting.stochastic import Lottery
@@ -52,6 +52,19 @@ def test_the_first_failure_fails_in_a_time_series_too(hosting, validate, control
     assert judged.verdict == "fail" and weakest["limit"] in judged.violations["limit"].tolist()
     smaller = failure.assign(kw=0.9 * failure["kw"], kva=None)
     assert validate(deployed(), smaller).passed and failure["name"][0] == "u0"
+
+
+def test_deployments_that_never_fail_say_so(hosting):
+    results = hosting(deployed(penetration_max=0.2))
+    assert results.controls["never_failing"].item() == 12 and not noted(results.summary, "at least")
+
+
+def test_the_first_failure_keeps_the_designs_schedules(hosting, validate):
+    store = design({"bus": "18", "kw": 300, "kwh": 3000}, kind="storage")
+    schedules = series([0, 0, 200, 200, 0]).to_frame("u0.kw")
+    results = hosting(deployed(), store, schedules=schedules)
+    judged = validate(deployed(), results.path / "first_failure.csv")
+    assert judged.timeseries["der_kw"].sel(der="u0").max() == pytest.approx(200, abs=0.1)
 
 
 def test_far_customers_host_least_and_the_optimum_most(hosting):

@@ -21,7 +21,7 @@ _HEADERS = {
         "rule_of_15_kw": "15 % rule",
     },
     **{"size_kw": "Flexible kW", "curtailed_kwh": "Curtailed kWh", "curtailed_share": "Share"},
-    **{"limited_hours": "Hours", "installed_kw": "kW"},
+    **{"never_failing": "Never fail", "limited_hours": "Hours", "installed_kw": "kW"},
     **{"voltage_min_pu": "Lowest pu", "voltage_max_pu": "Highest pu"},
 }
 _MOST_CASES = 40
@@ -61,7 +61,7 @@ def show_hosting(results: "Results", folder: Path) -> None:
             screen.print(_table(results.flexible[columns], LISTED_ROWS))
         screen.print(_table(controls.dropna(axis="columns", how="all")))
         screen.print(facts(_asked(summary)))
-    show_verdict(screen, results, "Before anything more connects: ")
+    show_verdict(screen, results)
     screen.print(f"Results are in {folder}")
 
 

@@ -54,7 +54,7 @@ def show_notes(screen: Console, notes: Sequence[Mapping[str, Any]]) -> None:
         screen.print(Text.assemble((f"{note.kind.capitalize()}: ", style), str(note)))
 
 
-def show_verdict(screen: Console, results: "Results", subject: str = "") -> None:
+def show_verdict(screen: Console, results: "Results") -> None:
     style, reason = "bold green" if results.passed else "bold red", results.summary["reason"]
     screen.print()
-    screen.print(Text.assemble((results.verdict.upper(), style), f"  {subject}{reason}"))
+    screen.print(Text.assemble((results.verdict.upper(), style), f"  {reason}"))

@@ -30,6 +30,7 @@ class Gauges:
     element: np.ndarray
     limit: Floats
     allowed: Floats
+    beyond: Floats
     check: Ints  # by row, in rising order
     column: Ints
     sign: Floats
@@ -66,6 +67,7 @@ class Gauges:
         return cls(
             *(np.arange(len(limit)), criterion, np.array(elements, dtype=object), limit),
             np.r_[allowed, limit[len(allowed) :]],
+            np.r_[checks.beyond, np.zeros(len(limit) - len(allowed))],
             *(check, column, np.where(criterion[check] == "voltage_min", -1.0, 1.0)),
             phasors.is_power[column],
             checks.allowances,
@@ -78,6 +80,7 @@ class Gauges:
         rows, names = np.flatnonzero(kept[self.check]), self.criterion[kept]
         return Gauges(
             *(self.number[kept], names, self.element[kept], self.limit[kept], self.allowed[kept]),
+            self.beyond[kept],
             (np.cumsum(kept) - 1)[self.check[rows]],
             *(self.column[rows], self.sign[rows], self.is_power[rows]),
             tuple(own for own in self.allowances if own.limit_name in names),
@@ -108,6 +111,11 @@ class Gauges:
         return window_steps(self.allowances)
 
     @cached_property
+    def plain(self) -> "Gauges":
+        """Without allowances, for a power that may differ from one step to the next."""
+        return replace(self, allowances=()) if self.allowances else self
+
+    @cached_property
     def by_window(self) -> list["Gauges"]:
         """The checks without an allowance, then those of each allowance; none is empty."""
         eased = [allowance.limit_name for allowance in self.allowances]
@@ -133,4 +141,5 @@ class Gauges:
 
     def judged(self, by_row: Floats) -> Floats:
         """By check, for consecutive steps along the first axis."""
-        return judged(self.allowances, self.criterion, self.limit, self.by_check(by_row))
+        values = self.by_check(by_row)
+        return judged(self.allowances, self.criterion, self.limit, self.beyond, values)

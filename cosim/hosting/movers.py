@@ -97,3 +97,10 @@ class Movers:
         for rule, position in enumerate(self._positions):  # a voltage override comes last, and wins
             moves[position] = np.where(is_out[rule], asked[rule], moves[position])
         return moves
+
+
+def not_imitated(feeder: Feeder) -> tuple[str, ...]:
+    """The controls that answer to a newcomer in a way that `Movers` does not know."""
+    known = (*_SENSORS, "time", "follow")
+    banks = [c.capacitor for c in feeder.capacitor_controls if c.measures not in known]
+    return (*banks, *(name for name in feeder.remembers if not name.startswith("Storage")))

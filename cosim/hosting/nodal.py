@@ -1,7 +1,7 @@
 """The task that finds the hosting capacity of a few buses."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -74,12 +74,18 @@ def nodal_task(
                     by_criterion[name] = search.first_stop(gauges, rows, known, is_aside=True)
             by_cell = _by_cell(yard, search, wishes, stop)
             # A narrower search may have come upon a step that the first one missed.
-            stop = soonest([stop, *by_criterion.values(), *by_cell.values()])
+            narrower = [
+                *by_criterion.values(),
+                *([] if brief.gauges.allowances else by_cell.values()),
+            ]
+            stop = soonest([stop, *narrower])
             if stop and by_criterion and stop.limit != UNSOLVED:
                 by_criterion[stop.limit] = stop
             capacity_kw = sizes_kw[stop.rung if stop else -1]
             asked_kw = [*wishes.flexible_kw, *(capacity_kw * np.array(wishes.flexible_ratio))]
-            flexible = [_flexible(yard, search, newcomer, float(kw)) for kw in asked_kw]
+            flexible = [
+                _flexible(yard, search, newcomer, float(kw)) for kw in asked_kw if not wishes.broken
+            ]
             flows = yard.trials.power_flows - before
             found.append(Capacity(stop, by_criterion, by_cell, flexible, flows))
     return found
@@ -90,18 +96,18 @@ def _by_cell(
 ) -> dict[int, Stop | None]:
     if wishes.cells is None:
         return {}
-    cells, found = wishes.cells[yard.brief.steps], {}
+    cells, gauges, found = wishes.cells[yard.brief.steps], yard.brief.gauges, {}
     for cell in np.unique(wishes.cells).tolist():
-        known = soonest(
-            s for s in (stop, *wishes.broken.values()) if s and wishes.cells[s.step] == cell
+        is_here = stop and (wishes.broken or wishes.cells[stop.step] == cell)
+        found[cell] = search.first_stop(
+            gauges.plain, np.flatnonzero(cells == cell), stop if is_here else None
         )
-        found[cell] = search.first_stop(yard.brief.gauges, np.flatnonzero(cells == cell), known)
     return found
 
 
 def _flexible(yard: Yard, search: Search, newcomer: Newcomer, size_kw: float) -> Flexible:
     """At each step, the unit's power is capped at the most that holds; allowances go unused."""
-    gauges, size = replace(yard.brief.gauges, allowances=()), np.array([size_kw])
+    gauges, size = yard.brief.gauges.plain, np.array([size_kw])
     offered_kw = size_kw * np.minimum(np.abs(yard.brief.output), newcomer.kva_per_kw)
     caps_kw, given, limited = rungs(float(offered_kw.max())), 0.0, 0
     for step in np.flatnonzero(offered_kw).tolist():

@@ -14,6 +14,7 @@ from cosim.model.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.model.feeder import Bus, Feeder
 from cosim.model.hosting import SOURCE, Criteria
 from cosim.network.distance import line_ohms_from_source
+from cosim.opendss.stepping import Stepper
 
 KW_PER_UNIT = 1000.0  # powers are in MW, so that half-precision storage can hold them
 _TURN = np.exp(2j * np.pi / 3)
@@ -31,6 +32,8 @@ class Phasors:
     columns: dict[str, Ints]  # by what they watch
     unbalanced_buses: tuple[str, ...]
     positive_sequence: Sparse
+    at_source: Ints  # the column of reverse flow there, if any
+    source_nodes: Ints
 
     @classmethod
     def of(cls, feeder: Feeder, criteria: Criteria) -> "Phasors":
@@ -66,6 +69,8 @@ class Phasors:
             columns,
             tuple(rotations),
             sequence(1),
+            columns["reverse"][[device == SOURCE for device in devices]],
+            _source_nodes(feeder),
         )
 
     def read(self, volts: Complexes, amps: Complexes) -> Complexes:
@@ -74,6 +79,17 @@ class Phasors:
         if self.unbalanced_buses:
             found[self.columns["unbalance"]] /= self.positive_sequence @ inputs
         return found
+
+    def measure(self, run: Stepper) -> Complexes:
+        """`read` sees only the branches at the source's bus; this adds what else stands there."""
+        found = self.read(run.volts(), run.amps())
+        if self.at_source.size:
+            found[self.at_source] = -run.source_kva().sum() / KW_PER_UNIT
+        return found
+
+
+def _source_nodes(feeder: Feeder) -> Ints:
+    return np.array([i for bus in feeder.source_buses for i in feeder.buses[bus].index.values()])
 
 
 def level(phasors: Complexes, is_power: Bools) -> Floats:
@@ -140,8 +156,8 @@ class _Inputs:
         """Active power towards the source, over all phases, at the end nearer to it."""
         feeder = self._feeder
         if device == SOURCE:
-            nodes = [i for bus in feeder.source_buses for i in feeder.buses[bus].index.values()]
-            return self._power(np.flatnonzero(np.isin(feeder.branches.conductor_node, nodes)), -1)
+            at_source = np.isin(feeder.branches.conductor_node, _source_nodes(feeder))
+            return self._power(np.flatnonzero(at_source), -1)
         link, ohms = (
             next(k for k in feeder.links if k.name == device),
             line_ohms_from_source(feeder),

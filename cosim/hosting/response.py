@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from cosim.hosting.movers import Movers
-from cosim.hosting.phasors import Phasors
+from cosim.hosting.phasors import KW_PER_UNIT, Phasors
 from cosim.model.arrays import Complexes
 from cosim.model.connection import Connection, Legs
 from cosim.model.errors import EngineError
@@ -52,6 +52,9 @@ class Response:
             for dv in _NUDGE_KVA * changes.T
         ]
         by_current = (np.array(nudged) - self.typical) / _NUDGE_KVA
+        nodes = self._phasors.source_nodes
+        kva_there = self.volts[nodes] @ np.conj(amps[nodes - 1]) / 1000
+        by_current[:, self._phasors.at_source] += kva_there[:, None] / KW_PER_UNIT
         return np.vstack([by_current, self.by_position], dtype=np.complex64)
 
     def voltage_slopes(self, connections: Sequence[Connection]) -> Complexes:

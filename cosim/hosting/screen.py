@@ -6,6 +6,7 @@ import numpy as np
 
 from cosim.hosting.course import Course
 from cosim.hosting.gauges import Gauges
+from cosim.hosting.movers import not_imitated
 from cosim.hosting.usage import COLLAPSED, Usage, at_extremes, shortlist
 from cosim.hosting.yard import Yard
 from cosim.model.arrays import Bools, Floats, Ints
@@ -27,12 +28,13 @@ class Leads:
     at_move: Bools  # of a control, so that larger sizes may hold again
     up_to_kw: float  # how far the model looked
     controls_move: bool
-    switching: Ints  # the steps at which a capacitor switches, by usage
+    switching: Ints  # the steps at which the model may lose track of the controls, by usage
 
 
 class Screen:
     def __init__(self, yard: Yard, course: Course) -> None:
         self._yard, self._course = yard, course
+        self._has_strangers = bool(not_imitated(yard.feeder)) and not yard.brief.frozen
         self.watched: set[int] = set()  # the checks that OpenDSS has seen fail
 
     def leads(self, gauges: Gauges, rows: Ints, least_kw: float, most_kw: float) -> Leads:
@@ -97,6 +99,7 @@ class Screen:
         near = min(_NEAR, float(np.sort(at_top)[-min(_FEWEST_LEADS, len(rows))]))
         moves = bool(causes[2:].any())
         switches = causes[2 + len(self._yard.feeder.regulators) :].any(axis=0)
+        switches |= self._has_strangers
         switching = self._yard.brief.steps[rows[switches][np.argsort(-at_top[switches])]]
         # Each column is an interval of sizes at one row: size, usage and cause at either end.
         high = np.vstack([np.full(len(rows), kw), at_top, causes], dtype=np.float32)

@@ -80,7 +80,7 @@ class Search:
                 break
             # The model looked at the wrong sizes, or missed what has failed.
             least_kw = min(1.05 * kw, max(1.5 * leads.up_to_kw, 0.01))
-        # A capacitor sets off a run of moves that the model may not follow, so try every size.
+        # Where a capacitor sets off a run of moves, say, the model vouches for no size.
         for step in leads.switching[: moving.switching_steps].tolist():
             top = known.rung if known else self.ladder.top
             known = self.ladder.first_stop(gauges, step, top) or known

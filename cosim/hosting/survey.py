@@ -33,7 +33,7 @@ def survey_part(
     with trials(circuit, starts, [], frozen=True) as bare:
         for row, step in enumerate(steps.tolist()):
             if bare.solve(step, bare.flow):
-                found[row] = phasors.read(bare.run.volts(), bare.run.amps())
+                found[row] = phasors.measure(bare.run)
                 source_kw[row] = bare.run.source_kva().real.sum()
     first, each = found[0].copy(), np.arange(found.shape[1])
     order = _order(found, first, phasors)
@@ -58,7 +58,7 @@ def worst_part(
     with trials(circuit, starts, [], frozen=True) as bare:
         for step in steps.tolist():
             if bare.solve(step, bare.flow):
-                found = phasors.read(bare.run.volts(), bare.run.amps())[gauges.column]
+                found = phasors.measure(bare.run)[gauges.column]
                 values = gauges.by_check(gauges.by_row(found, None))
                 when[values > worst] = step
                 worst = np.maximum(worst, values)

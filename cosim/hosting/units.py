@@ -57,13 +57,13 @@ class Units:
         across_pu = np.abs(volts[legs.plus] - volts[legs.minus]) / legs.nominal_v
         if not WINDOW_PU[0] < across_pu.min() <= across_pu.max() < WINDOW_PU[1]:
             return None  # the engine has turned a unit into an impedance
-        phasors, after_loss = yard.brief.phasors.read(volts, run.amps()), None
+        phasors, after_loss = yard.brief.phasors.measure(run), None
         kva = complex(engine.kva.sum())
         if yard.brief.gauges.has_jumps:
             engine.kva[:] = 0
             if not engine.flow():
                 return None
-            after_loss = yard.brief.phasors.read(run.volts(), run.amps())
+            after_loss = yard.brief.phasors.measure(run)
         return Reading(phasors, after_loss, yard.movers.positions(run.state), kva)
 
     def _asked(self, voltage_pu: Floats) -> Complexes:

@@ -21,6 +21,7 @@ from cosim.inputs.variation import changed, check_key
 from cosim.model.errors import InputError
 
 _MOST_CASES = 100_000
+_IGNORED_BY = {"run": ["hosting"], "validate": ["hosting", "optimize"], "hosting": ["optimize"]}
 _NOTHING = StudySource("batch", Path())
 
 
@@ -41,6 +42,8 @@ class BatchCase:
     def study(self) -> Study:
         if self.error is not None:
             raise self.error
+        if self.master is not None and not self.master.is_file():
+            raise InputError("feeders", f'there is no file "{self.master}". Correct its path.')
         master = {} if self.master is None else {"feeder.master": self.master}
         return Study(self.source, **changed(self.sections, {**master, **self.settings}))
 
@@ -52,7 +55,11 @@ class BatchCase:
                 "it has both [hosting] and [optimize]. Choose with --command, or under [batch].",
             )
         by_section = "hosting" if "hosting" in keys else "run" if "optimize" in keys else "validate"
-        return self.command or by_section
+        command = self.command or by_section
+        for name in self.settings:
+            if name.partition(".")[0] in _IGNORED_BY[command]:
+                raise InputError(name, f"{command} does not read this key. Choose another command.")
+        return command
 
 
 def list_cases(
@@ -78,6 +85,8 @@ def list_cases(
             cases.append(BatchCase(name, error=error))
             continue
         sweep = (own.sweep or {}) | (given.sweep or {})
+        if masters and "feeder.master" in sweep:
+            raise InputError("sweep", "feeder.master and feeders both name the feeder. Keep one.")
         if len(cases) + max(len(masters), 1) * math.prod(map(len, sweep.values())) > _MOST_CASES:
             raise InputError("sweep", f"this makes over {_MOST_CASES:,} cases. Sweep fewer values.")
         own_design = own.design and source.path(own.design) if design is None else design
@@ -112,6 +121,8 @@ def _feeders(section: BatchSection, source: StudySource) -> list[tuple[str, Path
             names = table.columns.get("name", [""] * len(masters))
             within = StudySource(path.name, path.parent)
             found += [(name, within.path(Path(m))) for name, m in zip(names, masters, strict=True)]
+            if "" in masters:
+                raise InputError(table.place(masters.index("")), "master is empty. Fill it in.")
             if not masters:
                 raise InputError(path.name, "it lists no feeder. Add a row for each master file.")
         elif path.exists() or not glob.has_magic(str(given)):

@@ -53,9 +53,7 @@ def _newcomer(study: Study, mode: str, place: Callable[..., str]) -> Newcomer:
         raise InputError(place("control"), 'a load has no curves. Write "unity" or "fixed_pf".')
     is_for_another = mode != "fixed_pf" and "fixed_pf" in asked.control
     power_factor = None if is_for_another else asked.power_factor
-    control = resolve_control(
-        study, place("control"), mode, asked.curve, asked.priority, power_factor
-    )
+    control = resolve_control(study, place(), mode, asked.curve, asked.priority, power_factor)
     if asked.kind != "load":
         return Newcomer(asked.kind, control, asked.kva_per_kw)
     size = abs(control.power_factor)

@@ -79,6 +79,7 @@ class LimitsSection(Section):
             if names.count(name) > 1:
                 raise ValueError(f"{name} has two allowances; keep one")
             sign, side = (-1, "below") if name == "voltage_min" else (1, "above")
-            if allowance.up_to is not None and not 0 < sign * (allowance.up_to - limit) < 5:
+            most = 0.5 if name.startswith("voltage") else 5
+            if allowance.up_to is not None and not 0 < sign * (allowance.up_to - limit) < most:
                 raise ValueError(f"write up_to like {name} = {limit:g}, and a little {side} it")
         return self

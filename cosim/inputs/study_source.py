@@ -44,6 +44,8 @@ class StudySource:
             problem = f'"{keys[-1]}" is not a known key. {suggest(str(keys[-1]), known)}'
         elif first["type"] == "missing":
             problem = "this is required. Add it."
+        elif first["type"] == "too_short" and not given:
+            problem = "this list is empty. Name at least one."
         elif first["type"] == "literal_error":
             choices = re.findall(r"'(.*?)'", first["ctx"]["expected"])
             problem = f'"{given}" is not a choice. {suggest(str(given), choices)}'

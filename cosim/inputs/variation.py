@@ -11,6 +11,8 @@ from cosim.inputs.study import Study, sections_of, source_of
 from cosim.inputs.study_source import Key, section_of
 from cosim.model.errors import InputError, suggest
 
+_LISTS = ("allowances", "candidates", "periods")
+
 
 def varied(study: Study, changes: Mapping[str, Any]) -> Study:
     return Study(source_of(study), **changed(sections_of(study), changes)) if changes else study
@@ -78,8 +80,12 @@ def _with(held: Any, keys: list[Key], value: Any, name: str) -> Any:
             _with(own, keys[1:], value, name) if i == key else own for i, own in enumerate(held)
         ]
     if isinstance(held, list | tuple):
+        if not held:
+            raise InputError(name, "the study has no such table to set this in. Add one.")
         return [_with(own, keys, value, name) for own in held]
     if not isinstance(held, Mapping | None):
         raise InputError(name, f'the study has a value, not a table, before "{key}". Shorten it.')
     held = held or {}
+    if key in _LISTS and keys[1:] and key not in held:
+        raise InputError(name, f"the study has no {key} to set this in. Add one.")
     return {**held, key: _with(held.get(key), keys[1:], value, name)}

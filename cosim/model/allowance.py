@@ -15,9 +15,9 @@ class Allowance:
     limit_name: str
     steps: int  # in the window; for a duration, one more than may be past the limit in a row
     averages: bool
-    beyond: float  # how far past the limit any one step may go
+    beyond: float  # how far past the limit any one step may go, unless a check has less
 
-    def judged(self, values: Floats, limit: Floats) -> Floats:
+    def judged(self, values: Floats, limit: Floats, beyond: Floats) -> Floats:
         """For signed values with time first: each step's window ends with that step.
 
         A duration is broken when the least of its window is past the limit. A window that would
@@ -27,11 +27,15 @@ class Allowance:
         known = np.where(np.isnan(values), limit, values)
         sustained = slide(known, self.steps, axis=0, origin=(self.steps - 1) // 2)
         sustained[: self.steps - 1] = np.minimum(known[: self.steps - 1], limit)
-        return np.maximum(sustained, values - self.beyond)
+        return np.maximum(sustained, values - beyond)
 
 
 def judged(
-    allowances: tuple[Allowance, ...], limit_name: np.ndarray, limit: Floats, values: Floats
+    allowances: tuple[Allowance, ...],
+    limit_name: np.ndarray,
+    limit: Floats,
+    beyond: Floats,
+    values: Floats,
 ) -> Floats:
     """`values`, time first and checks last, with each allowance applied to its own checks."""
     if not allowances:
@@ -39,7 +43,7 @@ def judged(
     found = values.astype(float)
     for allowance in allowances:
         own = limit_name == allowance.limit_name
-        found[..., own] = allowance.judged(found[..., own], limit[own])
+        found[..., own] = allowance.judged(found[..., own], limit[own], beyond[own])
     return found
 
 

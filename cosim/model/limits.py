@@ -1,7 +1,7 @@
 """Limits, and the checks that they put on a feeder."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,7 @@ class Checks:
     meters: int
     no_worse: bool
     allowances: tuple[Allowance, ...]
+    beyond: Floats  # how far an allowance lets one step pass what is allowed
 
     @classmethod
     def of(cls, feeder: Feeder, limits: Limits) -> "Checks":
@@ -54,6 +55,7 @@ class Checks:
         ]
         names = ["voltage_max"] * len(nodes) + ["voltage_min"] * len(nodes)
         names += ["transformer_loading" if t else "line_loading" for t in is_transformer]
+        beyond = {allowance.limit_name: allowance.beyond for allowance in limits.allowances}
         return cls(
             element=nodes + nodes + feeder.branches.names,
             limit_name=tuple(names),
@@ -62,11 +64,23 @@ class Checks:
             meters=len(nodes),
             no_worse=limits.preexisting == "no_worse",
             allowances=limits.allowances,
+            beyond=np.array([beyond.get(name, 0.0) for name in names]),
         )
 
     def judged(self, values: Floats) -> Floats:
         """What is held to the limits, from signed values at consecutive steps."""
-        return judged(self.allowances, np.array(self.limit_name), self.limit, values)
+        return judged(self.allowances, np.array(self.limit_name), self.limit, self.beyond, values)
+
+    def capped(self, allowed: Floats, baseline_peak: Floats) -> "Checks":
+        """An excused element may peak as its allowance or its baseline does, not as both."""
+        highest = np.maximum(self.limit + self.beyond, baseline_peak + self._room)
+        is_excused = np.isfinite(allowed) & (allowed > self.limit)
+        left = highest - np.where(is_excused, allowed, self.limit)
+        return replace(self, beyond=np.clip(left, 0, self.beyond))
+
+    @property
+    def _room(self) -> Floats:
+        return np.where(self.is_voltage, PREEXISTING_ROOM_PU, PREEXISTING_ROOM_LOADING)
 
     @property
     def is_voltage(self) -> Bools:
@@ -79,8 +93,8 @@ class Checks:
 
     def tolerated(self, baseline_worst: Floats) -> Floats:
         """How far each check may go without being worse than before the design."""
-        room = np.where(self.is_voltage, PREEXISTING_ROOM_PU, PREEXISTING_ROOM_LOADING)
-        return np.where(baseline_worst > self.limit + TOLERANCE, baseline_worst + room, self.limit)
+        is_past = baseline_worst > self.limit + TOLERANCE
+        return np.where(is_past, baseline_worst + self._room, self.limit)
 
     def after(self, upgrades: Iterable[Upgrade], allowed: Floats) -> Floats:
         """A new transformer is not excused for the overloads of the one that it replaces."""

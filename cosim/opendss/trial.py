@@ -35,15 +35,22 @@ def store_commands(circuit: Circuit) -> list[list[str]]:
     with stepper(circuit, build_overlay(circuit, Design())) as run:
         names = [name for name in circuit.feeder.remembers if name.startswith("Storage.")]
 
-        def command(name: str) -> str:
+        def memory(name: str) -> str:
             activate(run.dss, name)
             words = (f"{key}={run.dss.Properties.Value(key)}" for key in _STORE_MEMORY)
             return f"Edit {quoted(name)} {' '.join(words)}"
 
+        def dispatch(name: str) -> str:
+            activate(run.dss, name)
+            if run.dss.Properties.Value("DispMode").lower() != "external":
+                return ""
+            return f" kW={number(-run.dss.CktElement.TotalPowers()[0])}"
+
         found = []
         for step in range(circuit.profiles.horizon.steps):
-            found.append([command(name) for name in names])
+            before = [memory(name) for name in names]
             run.solve(step)
+            found.append([own + dispatch(name) for own, name in zip(before, names, strict=True)])
     return found
 
 
@@ -65,7 +72,8 @@ def trials(
     )
     with stepper(circuit, replace(overlay, files=overlay.with_script(script))) as run:
         run.solve(0)  # as in a time series, since the engine keeps this step's load admittances
-        for kind in ("RegControl", "CapControl") if frozen else ():
+        # A StorageController would take up the units' power at every step, and never fill.
+        for kind in ("StorageController", *("RegControl", "CapControl") * frozen):
             for name in list(each(run.dss, kind)):
                 run.dss.Text.Command(f"Disable {quoted(name)}")
         # A moved tap then costs half as much. The option outlives the circuit.

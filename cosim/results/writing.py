@@ -75,14 +75,18 @@ def design_frame(design: Design) -> pd.DataFrame:
 
 
 def write_schedules(design: Design, horizon: Horizon, path: Path) -> None:
+    if (table := schedules_frame(design, horizon)) is not None:
+        write_table(table, path, digits=None)
+
+
+def schedules_frame(design: Design, horizon: Horizon) -> pd.DataFrame | None:
     schedules = {
         f"{unit.name}.{part}": values
         for unit in design.units
         for part, values in (("kw", unit.schedule_kw), ("kvar", unit.schedule_kvar))
         if values is not None
     }
-    if schedules:
-        write_table(pd.DataFrame({"time": horizon.times, **schedules}), path, digits=None)
+    return pd.DataFrame({"time": horizon.times, **schedules}) if schedules else None
 
 
 def unit_table(tally: Tally) -> pd.DataFrame:

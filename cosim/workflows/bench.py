@@ -15,6 +15,7 @@ from distributed import Client
 from cosim.model.arrays import Floats, Ints
 from cosim.model.design import Design
 from cosim.model.errors import Note
+from cosim.model.limits import Checks
 from cosim.model.operating_point import OperatingPoint
 from cosim.opendss.engine import write_files
 from cosim.opendss.model import Overlay
@@ -120,13 +121,14 @@ class Bench:
     def simulate(self, design: Design, label: str) -> Simulation:
         case, circuit = self.case, self.case.circuit
         allowed = case.checks.after(design.upgrades, self.allowed)
+        checks = self.checks_for(allowed) if self._count else case.checks
         self._count += 1
         store = self.stage / f"{self._count}.zarr"
         with self.reporter.bar(label, circuit.profiles.horizon.steps) as advance:
 
             def listen() -> _Recorder:
                 tally = Tally(
-                    circuit.feeder, circuit.profiles, design, case.checks, allowed, self._bands
+                    circuit.feeder, circuit.profiles, design, checks, allowed, self._bands
                 )
                 writer = TimeSeriesWriter(store, circuit, design, len(self.simulator.chunks[0]))
                 return _Recorder(tally, writer, advance)
@@ -137,6 +139,9 @@ class Bench:
             before = store if self._count == 1 else self.baseline.store
             accounts = draw_up(case.community, circuit, design, store, before)
         return Simulation(overlay, recorder.tally, store, accounts)
+
+    def checks_for(self, allowed: Floats) -> Checks:
+        return self.case.checks.capped(allowed, self.baseline.tally.peak)
 
     def simulate_unless_bare(self, design: Design) -> Simulation:
         is_bare = not design.units and not design.upgrades

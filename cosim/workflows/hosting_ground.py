@@ -7,6 +7,7 @@ import numpy as np
 
 from cosim.hosting.gauges import Gauges
 from cosim.hosting.ladder import Stop
+from cosim.hosting.movers import not_imitated
 from cosim.hosting.phasors import Phasors
 from cosim.hosting.survey import BYTES_PER_VALUE, source_kw_of, survey_part, worst_part
 from cosim.hosting.yard import Brief
@@ -55,14 +56,13 @@ class Ground:
         feeder, criteria = self.circuit.feeder, question.criteria
         self._phasors = phasors = Phasors.of(feeder, criteria)
         starts = _starts(self.simulator, tally)
-        gauges = Gauges.of(feeder, phasors, criteria, case.checks, tally.allowed)
+        self.checks = bench.checks_for(tally.allowed)
+        gauges = Gauges.of(feeder, phasors, criteria, self.checks, tally.allowed)
         own = np.isin(case.checks.limit_name, criteria.names)
         worst, when = tally.envelope.overall[own], tally.envelope.overall_step[own]
         self._note_broken(gauges.only(LIMITS), worst, when)
         gauges = self._with_further_criteria(gauges, starts)
-        idle = [name for name in criteria.names if name not in (*gauges.criterion, *LIMITS)]
-        if idle:
-            self.notes.append(Note("assumption", "The feeder has nothing to judge by", tuple(idle)))
+        self.notes += _caveats(case, question, gauges)
 
         output = question.newcomers[0].output(case.circuit.profiles)
         self.brief = Brief(
@@ -121,7 +121,7 @@ class Ground:
             self.notes += [Note("assumption", message, tuple(named))] if named else []
         self._note_broken(gauges.only(names), worst, when)
         self.shortfalls += [
-            f"{name} is past its limit at {stop.element} before anything connects."
+            f"{name} is past its limit at {stop.element}."
             for name, stop in self.broken.items()
             if name in names
         ]
@@ -165,6 +165,28 @@ class Ground:
             message = "Solved alone, steps differ from the time series: a control remembers more"
             self.notes.append(Note("suspicion", message, times))
         return parts
+
+
+def _caveats(case: Case, question: Question, gauges: Gauges) -> list[Note]:
+    feeder, is_free = case.circuit.feeder, not question.frozen_controls
+    idle = [name for name in question.criteria.names if name not in gauges.criterion]
+    is_asked = "criteria" in hosting_section(case.study).model_fields_set or not len(gauges.limit)
+    movers = (*(regulator.name for regulator in feeder.regulators), *feeder.switched_capacitors)
+    assumptions = {
+        "The feeder has nothing to judge by these criteria": idle * is_asked,
+        "Each step starts from the baseline's taps and capacitors. In a time series they can end "
+        "up elsewhere, so validate the size that you approve": movers * is_free,
+        "Storage keeps the power that it has in the baseline, so these take no part": [
+            name for name in feeder.remembers if name.startswith("StorageController.")
+        ],
+    }
+    message = (
+        "These controls can act very differently in a time series, and the screening does not "
+        "imitate them: use --exhaustive, and validate the size that you approve"
+    )
+    notes = [Note("assumption", text, tuple(names)) for text, names in assumptions.items()]
+    notes.append(Note("suspicion", message, not_imitated(feeder) * is_free))
+    return [note for note in notes if note.elements]
 
 
 def _starts(simulator: Simulator, tally: Tally) -> Starts:

@@ -17,7 +17,7 @@ from cosim.model.errors import InputError, Note
 from cosim.model.hosting import LIMITS, Newcomer
 from cosim.network.distance import line_ohms_from_source
 from cosim.results.folder import OPTIMUM
-from cosim.results.writing import design_frame
+from cosim.results.writing import design_frame, schedules_frame
 from cosim.workflows.bench import Bench
 from cosim.workflows.hosting_ground import Ground
 from cosim.workflows.hosting_nodal import Findings
@@ -60,14 +60,23 @@ def stochastic(ground: Ground) -> Findings:
     weakest = int(by_draw["hosting_kw"].idxmin())
     if asked.kind != "load" and any(own := list(stops.values())[weakest]):
         level = next(level for level, stop in enumerate(own) if stop)
-        tables["first_failure.csv"] = design_frame(
-            _design(ground, lottery, list(stops)[weakest], level)
+        failure = _design(ground, lottery, list(stops)[weakest], level)
+        tables["first_failure.csv"] = design_frame(failure)
+        if (schedules := schedules_frame(failure, ground.horizon)) is not None:
+            tables["first_failure_schedules.csv"] = schedules
+    if unfailed := int((by_draw["limit"] == "penetration_max").sum()):
+        message = (
+            f"{unfailed:,} of {len(by_draw):,} deployments never fail, so a capacity of "
+            f"{levels_kw[-1]:,.1f} kW means at least that; raise penetration_max or max_kw"
         )
+        notes.append(Note("suspicion", message))
 
     rows = []
     for newcomer in ground.question.newcomers:
-        own_kw = by_draw.loc[by_draw["control"] == newcomer.control.mode, "hosting_kw"]
+        drawn = by_draw[by_draw["control"] == newcomer.control.mode]
+        own_kw = drawn["hosting_kw"]
         spread = {"least_kw": own_kw.min(), "median_kw": own_kw.median(), "most_kw": own_kw.max()}
+        spread["never_failing"] = int((drawn["limit"] == "penetration_max").sum())
         optimum = {"optimum_kw": _optimum_kw(ground, newcomer, notes)}
         rule = {"rule_of_15_kw": None if asked.kind == "load" else _RULE_SHARE * peak_kw}
         rows.append({"control": newcomer.control.mode} | spread | optimum | rule)
@@ -178,7 +187,9 @@ def _optimum_kw(ground: Ground, newcomer: Newcomer, notes: list[Note]) -> float 
     study = varied(
         outer.case.study, {"optimize": effort | {"candidates": [candidates]}, "goals": {}}
     )
-    case = replace(outer.case, study=study, circuit=ground.circuit, community=None)
+    case = replace(
+        outer.case, study=study, circuit=ground.circuit, checks=ground.checks, community=None
+    )
     problem = read_problem(study, case.circuit.feeder, case.circuit.profiles, None)
     output, stage = outer.folder / OPTIMUM / control.mode, outer.stage / OPTIMUM / control.mode
     for folder in (output, stage):

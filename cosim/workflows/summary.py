@@ -37,6 +37,8 @@ def summarise(
     falls_short = bool(shortfalls) and not unsolved.size
     if falls_short:
         reason = " ".join([*shortfalls, *([] if tally.passes else [reason])])
+    if "hosting" in headline:
+        reason = f"Before anything more connects: {reason}"
     return {
         "verdict": "fail" if falls_short else verdict(tally),
         "reason": reason,
