@@ -10,6 +10,7 @@ from cosim.model.inverter import settled_power
 
 _MOST_CONTROL_ROUNDS = 80
 _CURVE_ROUNDS = 6
+_PORT_LEGS = 16  # of many, those with the largest shares stand for all
 
 
 class Course:
@@ -22,18 +23,13 @@ class Course:
 
     def __init__(self, yard: Yard, legs: Legs, shares: Floats, newcomer: Newcomer) -> None:
         self._yard, self._newcomer = yard, newcomer
-        response, meters = yard.response, yard.feeder.meters
+        response = yard.response
         amps = response.currents(legs, shares[legs.owner, None])
         self.effects = response.effects(amps)
         self._when_heavy = yard.heavy_response.effects(amps) - self.effects
         self._typical_pu = float(shares @ legs.voltage_pu(response.volts))
 
-        by_node = np.bincount(legs.plus, legs.share * shares[legs.owner], len(response.volts))
-        # Of many units, those with the largest shares stand for all.
-        seen = np.argsort(-by_node[meters.plus], kind="stable")[:24]
-        seen = seen[by_node[meters.plus[seen]] > 0] if by_node[meters.plus].any() else seen[:1]
-        weights = np.maximum(by_node[meters.plus[seen]], 1e-12)
-        to_port = (weights / weights.sum() / response.typical[seen]).astype(np.complex64)
+        seen, to_port = _port(yard, legs, legs.share * shares[legs.owner])
         self._idle = to_port @ yard.survey.columns(seen)
         self._extreme_idle = yard.extremes[:, seen] @ to_port
         self._on_port = self.on(seen) @ to_port[:, None]
@@ -122,6 +118,24 @@ class Course:
                 a = b
             kva, port = at(a)
             return np.conj(kva / port)
+
+
+def _port(yard: Yard, legs: Legs, shares: Floats) -> tuple[Ints, Complexes]:
+    """The meters, and their weights, that give the legs' mean voltage over the light step's."""
+    meters, volts = yard.feeder.meters, yard.response.volts
+    largest, weights = (
+        np.argsort(-shares, kind="stable")[:_PORT_LEGS],
+        np.zeros(len(meters.plus), complex),
+    )
+    for leg in largest:
+        plus, minus = legs.plus[leg], legs.minus[leg]
+        # A leg is one meter either way round, or the difference of two with a common return.
+        forwards = (meters.plus == plus) * 1.0 - (meters.plus == minus)
+        across = forwards * ((meters.minus == minus) | (meters.minus == plus))
+        combination = across if across.any() else forwards
+        weights += shares[leg] * combination * meters.nominal_v / (volts[plus] - volts[minus])
+    seen = np.flatnonzero(weights)
+    return seen, (weights[seen] / shares[largest].sum()).astype(np.complex64)
 
 
 def _parts(current: Complexes) -> Floats:

@@ -24,7 +24,7 @@ class Leads:
 
     steps: Ints
     kw: Floats
-    fails: Bools
+    usage: Floats
     at_move: Bools  # of a control, so that larger sizes may hold again
     up_to_kw: float  # how far the model looked
     controls_move: bool
@@ -133,5 +133,5 @@ class Screen:
         rows, sizes_kw, peak, moved = map(np.concatenate, zip(*found, strict=True))
         order = np.lexsort((np.where(peak >= 1, sizes_kw, -peak), peak < 1))
         steps = self._yard.brief.steps[rows[order]]
-        sizes_kw, fails = sizes_kw[order].astype(float), peak[order] >= 1
-        return Leads(steps, sizes_kw, fails, moved[order], kw, moves, switching)
+        sizes_kw = sizes_kw[order].astype(float)
+        return Leads(steps, sizes_kw, peak[order], moved[order], kw, moves, switching)

@@ -15,6 +15,7 @@ from cosim.model.arrays import Floats, Ints
 from cosim.model.connection import Connection, Legs
 from cosim.model.hosting import Newcomer
 
+_ALL_BUT = 0.99  # a usage
 _AROUND = 1.06  # a lead's size, either way
 
 
@@ -27,11 +28,12 @@ class _Effort:
     near_leads: int
     fewest_leads: int
     within: float  # the share of a size to which a stop is found
-    switching_steps: int = 0
+    switching_steps: int = 0  # to search at every size
+    misjudged_steps: int = 0
 
 
 _STILL = _Effort(1.01, 4, 4, 3, 0.0)
-_MOVING = _Effort(1.03, 10, 10, 3, 0.0, 24)  # a moving control makes the model less sure
+_MOVING = _Effort(1.03, 10, 10, 3, 0.0, 24, 4)  # a moving control makes the model less sure
 _ASIDE = _Effort(1.02, 3, 2, 2, 0.005)  # far past the capacity, each solve moves dozens of taps
 
 
@@ -70,18 +72,27 @@ class Search:
         self, gauges: Gauges, rows: Ints, known: Stop | None, moving: _Effort
     ) -> Stop | None:
         least_kw = 0.0
+        misjudged: dict[int, None] = {}
         while True:
             watched = len(self._screen.watched)
             leads = self._screen.leads(gauges, rows, least_kw, 1.05 * self._kw(known))
             known = self._follow(gauges, leads, known, moving if leads.controls_move else _STILL)
             kw = self._kw(known)
+            is_early = (
+                (leads.usage > _ALL_BUT) & (moving.later * leads.kw < kw) & leads.controls_move
+            )
+            misjudged |= dict.fromkeys(leads.steps[is_early].tolist())
             is_new = watched < len(self._screen.watched) and kw <= 0.7 * leads.up_to_kw
             if not kw or (kw <= leads.up_to_kw and not is_new):
                 break
             # The model looked at the wrong sizes, or missed what has failed.
             least_kw = min(1.05 * kw, max(1.5 * leads.up_to_kw, 0.01))
-        # Where a capacitor sets off a run of moves, say, the model vouches for no size.
-        for step in leads.switching[: moving.switching_steps].tolist():
+        # Where the model has been wrong, or may lose track of the controls, it vouches for no size.
+        steps = [
+            *list(misjudged)[: moving.misjudged_steps],
+            *leads.switching[: moving.switching_steps].tolist(),
+        ]
+        for step in dict.fromkeys(steps):
             top = known.rung if known else self.ladder.top
             known = self.ladder.first_stop(gauges, step, top) or known
         return known
@@ -92,8 +103,8 @@ class Search:
         ladder = self.ladder
         tried: dict[int, float] = {}
         for tier, patience in (
-            (leads.fails, effort.failing_leads),
-            (~leads.fails, effort.near_leads),
+            (leads.usage >= 1, effort.failing_leads),
+            (leads.usage < 1, effort.near_leads),
         ):
             held, worst_kw = 0, self._kw(known)
             columns = (own[tier].tolist() for own in (leads.steps, leads.kw, leads.at_move))
@@ -110,7 +121,9 @@ class Search:
                     is_plain = not at_move and hint_kw > most_kw
                     bottom = top if is_plain else ladder.rung_of(min(kw, most_kw) / _AROUND)
                 if stop := ladder.first_stop(gauges, step, top, hint_kw, bottom, effort.within):
-                    known, held, worst_kw = stop, 0, max(self._kw(stop), kw)
+                    known, held, found_kw = stop, 0, self._kw(stop)
+                    # The further off the model was here, the more it may misplace other steps.
+                    worst_kw = max(found_kw, kw) + abs(found_kw - kw) / 2
                     self._screen.watched.add(stop.check)
                 if held >= patience or (stop and stop.limit == UNSOLVED and effort is _ASIDE):
                     break
