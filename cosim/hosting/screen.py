@@ -107,15 +107,16 @@ class Screen:
         for depth in range(_MOST_HALVINGS, -1, -1):
             kw = max(float(high[0, high[1] >= _SURE].min(initial=kw)), min(least_kw, kw))
             peak, moved = np.maximum(low[1], high[1]), (low[4:] != high[4:]).any(axis=0) & is_plain
-            within = (low[0] < kw) & (low[1] < 1)
+            within, width = (low[0] < kw) & (low[1] < 1), 1 - low[0] / high[0]
             if (at := np.flatnonzero(moved & within & (peak < 1))).size:
-                # Within an interval, a control may have moved first or last.
+                # Within an interval, each control may have moved first or last.
                 first, last = low[2:].take(at, axis=1), high[2:].take(at, axis=1)
-                mixed = np.hstack([np.r_[first[:2], last[2:]], np.r_[last[:2], first[2:]]])
-                either = usage.at(np.tile(rows[at], 2), mixed).reshape(2, -1).max(axis=0)
+                ends = np.hstack([first, np.r_[last[:2], first[2:]]])
+                made = np.tile((last - first)[2:] * (width[at] >= _NARROW_AT_A_MOVE), 2)
+                either = usage.at(np.tile(rows[at], 2), ends, made).reshape(2, -1).max(axis=0)
                 peak[at] = np.maximum(peak[at], either)
             is_coarse = 2 ** (_MOST_HALVINGS - depth) < strides and is_plain
-            kept, width = within & ((peak >= near) | is_coarse), 1 - low[0] / high[0]
+            kept = within & ((peak >= near) | is_coarse)
             is_done = np.where(moved, width < _NARROW_AT_A_MOVE, (width < _NARROW) | (peak < 1))
             is_done = (is_done & (not is_coarse)) | (not depth) | (not is_plain)
             at = np.flatnonzero(kept & is_done)

@@ -32,17 +32,26 @@ class Usage:
         self._ceiling = gauges.ceiling[rows].astype(np.float32)
         before = self._values(gauges.by_row(self._idle.T, None))
         self._room = np.ascontiguousarray(np.maximum(self._ceiling - before, _LEAST_ROOM).T)
+        by_step = course.effects[2:, gauges.column] * ~gauges.is_jump
+        along = np.conj(direction(yard.response.typical[gauges.column], gauges.is_power))
+        raises = (by_step * along).real * gauges.sign
+        self._lifts = np.maximum(np.vstack([raises, -raises]), 0).T.astype(np.float32)
         gross = _GROSS_SHARE * np.abs(self._effects[0])
         self._gross = gauges.by_check(gross) if gauges.allowances else gross
 
-    def at(self, rows: Ints, causes: Floats) -> Floats:
-        """The highest for each row. With an allowance, the rows must be all there are."""
+    def at(self, rows: Ints, causes: Floats, moves: Floats | None = None) -> Floats:
+        """The highest for each row. With an allowance, the rows must be all there are.
+
+        Of further `moves` of the controls, each check suffers those that make it worse.
+        """
         gauges, idle = self._gauges, self._idle.take(rows, axis=1)
         found, lost = idle + self._course.changes(rows, causes, self._effects), idle
         if gauges.has_jumps:
             moves_alone = np.vstack([0 * causes[:2], causes[2:]])
             lost = idle + self._course.changes(rows, moves_alone, self._effects)
         values = self._values(gauges.by_row(found.T, lost.T))
+        if moves is not None:
+            values += (self._lifts @ np.maximum(np.vstack([moves, -moves]), 0)).T
         scale = self._room.take(rows, axis=1)
         if len(causes) > 2:
             gross = np.hypot(causes[0], causes[1]) * causes[2:].any(axis=0)

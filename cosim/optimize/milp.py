@@ -157,6 +157,7 @@ class _Program:
 
     def _settle(self, may_give_way: bool = True) -> Outcome:
         """Solve the linear program, with every row and tangent that its solutions call for."""
+        last = None
         for _ in range(_MOST_PASSES):
             if not self.meets_limits:
                 self._price_excess()
@@ -165,8 +166,9 @@ class _Program:
                 self._give_way()
                 continue
             if not outcome.found:
-                break
-            sizes_kw = self._sizes()
+                # More rows cannot make a model with excesses infeasible, so HiGHS has lost its way.
+                return last or outcome
+            sizes_kw, last = self._sizes(), None if self.meets_limits else outcome
             tangents = self.costs.tighten(sizes_kw, 1e-6) if self.meets_limits else 0
             if not self.network.add_broken(sizes_kw) + tangents:
                 break
