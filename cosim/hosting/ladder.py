@@ -20,7 +20,8 @@ UNSOLVED = "unsolved"
 _LEAST_KW, _RATIO = 0.01, 1.001
 _UNSOLVED_WITHIN = 0.01  # where the power flow stops converging is no sharp figure
 _DESCENT, _DESCENTS = 0.93, 3
-_MOVE_SPARE = 0.2  # a control's step is measured at another time and size
+_FAR = 1.03
+_MOVE_SPARE = 0.04  # a control's step is measured at another time and size
 
 
 def rungs(max_kw: float) -> Floats:
@@ -47,6 +48,8 @@ class Stop:
 class _Judged:
     """The readings of one window, along the first axis."""
 
+    step: int
+    kw: float
     by_check: Floats  # of the window's last step
     by_row: Floats
     phasors: np.ndarray
@@ -154,6 +157,8 @@ class Ladder:
             readings.append(reading)
         by_row = np.array([by_row_of(gauges, reading) for reading in readings])
         return _Judged(
+            step,
+            float(self.sizes_kw[rung]),
             gauges.judged(by_row)[-1],
             by_row,
             np.array([reading.phasors for reading in readings]),
@@ -165,8 +170,7 @@ class Ladder:
         """Whether a bound on the values between two sizes that pass goes past a limit.
 
         A level bulges above its chord by less than half its phasor's change times the largest
-        change in any voltage, or in the angle of the unit's power. A control that has moved may
-        have done so first or last, and among several moves one may have been undone.
+        change in any voltage, or in the angle of the unit's power.
         """
         change = np.abs(above.phasors - below.phasors)
         bend = change[:, self._voltages].max(axis=1)
@@ -174,18 +178,27 @@ class Ladder:
         bend += np.where(below.per_kw != 0, turned, np.abs(np.sin(np.angle(above.per_kw))))
         bulge = 2 * bend[:, None] * change[:, gauges.column]
         start, end, lift = below.by_row, above.by_row, 0.0
-        moves = np.rint(above.positions - below.positions)
-        if moves.any():
-            along = np.conj(direction(above.phasors[:, gauges.column], gauges.is_power))
-            by_step = (along[:, None] * self._yard.response.by_position[:, gauges.column]).real
-            by_step *= gauges.sign * ~gauges.is_jump
-            made = by_step * moves[..., None]
-            end = end - made.sum(axis=1)
-            lift = np.maximum(made, 0).sum(axis=1) + _MOVE_SPARE * np.abs(made).sum(axis=1)
-            lift += np.abs(by_step).max(axis=1) * (np.abs(moves).sum(axis=1) > 2)[:, None]
+        if (moves := np.rint(above.positions - below.positions)).any():
+            end, lift = self._without_moves(gauges, above, moves, above.kw > _FAR * below.kw)
         over_chord = np.maximum(bulge - np.abs(end - start), 0) ** 2 / (4 * bulge + 1e-30)
         peak = np.maximum(start, end) + lift + over_chord
         return bool((gauges.judged(peak)[-1] > np.maximum(gauges.ceiling, below.by_check)).any())
+
+    def _without_moves(
+        self, gauges: Gauges, above: _Judged, moves: Floats, is_far: bool
+    ) -> tuple[Floats, Floats]:
+        """The values had no control moved, and the most that the moves can add on the way.
+
+        Each may have come first or last, and among several one may have been undone.
+        """
+        along = np.conj(direction(above.phasors[:, gauges.column], gauges.is_power))
+        by_step = (along[:, None] * self._yard.by_position(above.step, gauges.column)).real
+        by_step *= gauges.sign * ~gauges.is_jump
+        made = by_step * moves[..., None]
+        lift = np.maximum(made, 0).sum(axis=1) + _MOVE_SPARE * np.abs(made).sum(axis=1)
+        if is_far:
+            lift += np.abs(by_step).max(axis=1) * (np.abs(moves).sum(axis=1) > 2)[:, None]
+        return above.by_row - made.sum(axis=1), lift
 
 
 def by_row_of(gauges: Gauges, reading: Reading) -> Floats:

@@ -61,7 +61,7 @@ class Movers:
         self._is_power = phasors.is_power[self.columns, None]
 
     def positions(self, states: Floats) -> Floats:
-        taps, masks = np.split(states, [len(self._neutral)], axis=-1)
+        taps, masks = states[..., : len(self._neutral)], states[..., len(self._neutral) :]
         in_service = np.bitwise_count(masks.astype(np.int64))
         return np.concatenate([(taps - self._neutral) / self._tap_step, in_service], axis=-1)
 

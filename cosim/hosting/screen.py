@@ -14,8 +14,8 @@ from cosim.model.arrays import Bools, Floats, Ints
 _NEAR, _SURE = 0.95, 1.1  # usages
 _FEWEST_LEADS = 3
 _SCAN = np.geomspace(1 / 16, 4, 25)
-_NARROW, _NARROW_AT_A_MOVE = 0.15, 0.01  # of an interval's size
-_MOST_HALVINGS = 14
+_NARROW, _NARROW_AT_A_MOVE = 0.15, 0.015  # of an interval's size
+_MOST_SPLITS, _CUTS = 9, np.array([1, 2]) / 3
 
 
 @dataclass(frozen=True)
@@ -39,11 +39,11 @@ class Screen:
 
     def leads(self, gauges: Gauges, rows: Ints, least_kw: float, most_kw: float) -> Leads:
         """For these rows of the survey, up to a size between the two at which some surely fails."""
-        kw, strides = most_kw, 4
+        kw, may_fall = most_kw, True
         if least_kw < most_kw:
-            kw, strides = self._sure_size(gauges, rows, most_kw)
+            kw, may_fall = self._sure_size(gauges, rows, most_kw)
         while True:
-            leads = self._leads(gauges, rows, max(kw, least_kw), strides, least_kw)
+            leads = self._leads(gauges, rows, max(kw, least_kw), may_fall, least_kw)
             if leads.up_to_kw > 0.3 * kw or leads.up_to_kw < 1e-3:
                 return leads
             kw = leads.up_to_kw  # other checks may matter so far below
@@ -63,8 +63,8 @@ class Screen:
         kept = shortlist(self._yard, self._course, gauges, kw, rows, causes)
         return kept | np.isin(gauges.number, list(self.watched))
 
-    def _sure_size(self, gauges: Gauges, rows: Ints, most_kw: float) -> tuple[float, int]:
-        """From a few rows. Also, in how many strides to start: usage may rise and fall again."""
+    def _sure_size(self, gauges: Gauges, rows: Ints, most_kw: float) -> tuple[float, bool]:
+        """From a few rows. Also, whether usage may rise and fall again on the way there."""
         yard, course, kw = self._yard, self._course, most_kw
         for _ in range(12):
             worst = float(at_extremes(yard, course, gauges, kw)[0].max())
@@ -77,7 +77,7 @@ class Screen:
                 if _SURE <= worst < 1.4 or (kw == most_kw and worst < _SURE):
                     break
                 kw = min(kw * float(np.clip(1.2 / max(worst, 1e-3), 0.3, 3)), most_kw)
-            return kw, 1
+            return kw, False
         few = yard.telling(rows)
         kept = np.zeros(len(gauges.limit), dtype=bool)
         while True:
@@ -91,10 +91,12 @@ class Screen:
             last = int(np.argmax(np.r_[by_size[:-1] >= _SURE, True]))
             if by_size[last] >= _SURE or sizes_kw[last] == most_kw:
                 falls = by_size[: last + 1].max() > max(by_size[last], 0.5)
-                return float(sizes_kw[last]), 4 if falls else 1
+                return float(sizes_kw[last]), bool(falls)
             kw = min(8 * kw, most_kw)
 
-    def _leads(self, gauges: Gauges, rows: Ints, kw: float, strides: int, least_kw: float) -> Leads:
+    def _leads(
+        self, gauges: Gauges, rows: Ints, kw: float, may_fall: bool, least_kw: float
+    ) -> Leads:
         at_top, causes, usage = self.usage(gauges, rows, kw)
         near = min(_NEAR, float(np.sort(at_top)[-min(_FEWEST_LEADS, len(rows))]))
         moves = bool(causes[2:].any())
@@ -104,7 +106,7 @@ class Screen:
         # Each column is an interval of sizes at one row: size, usage and cause at either end.
         high = np.vstack([np.full(len(rows), kw), at_top, causes], dtype=np.float32)
         low, found, is_plain = np.zeros_like(high), [], gauges.window == 1
-        for depth in range(_MOST_HALVINGS, -1, -1):
+        for depth in range(_MOST_SPLITS + 1):
             kw = max(float(high[0, high[1] >= _SURE].min(initial=kw)), min(least_kw, kw))
             peak, moved = np.maximum(low[1], high[1]), (low[4:] != high[4:]).any(axis=0) & is_plain
             within, width = (low[0] < kw) & (low[1] < 1), 1 - low[0] / high[0]
@@ -115,10 +117,10 @@ class Screen:
                 made = np.tile((last - first)[2:] * (width[at] >= _NARROW_AT_A_MOVE), 2)
                 either = usage.at(np.tile(rows[at], 2), ends, made).reshape(2, -1).max(axis=0)
                 peak[at] = np.maximum(peak[at], either)
-            is_coarse = 2 ** (_MOST_HALVINGS - depth) < strides and is_plain
+            is_coarse = may_fall and is_plain and not depth
             kept = within & ((peak >= near) | is_coarse)
             is_done = np.where(moved, width < _NARROW_AT_A_MOVE, (width < _NARROW) | (peak < 1))
-            is_done = (is_done & (not is_coarse)) | (not depth) | (not is_plain)
+            is_done = (is_done & (not is_coarse)) | (depth == _MOST_SPLITS) | (not is_plain)
             at = np.flatnonzero(kept & is_done)
             share = np.clip((1 - low[1, at]) / np.maximum(high[1, at] - low[1, at], 1e-9), 0, 1)
             share[(peak[at] < 1) & (low[1, at] > high[1, at])] = 0
@@ -127,10 +129,10 @@ class Screen:
             if not (at := np.flatnonzero(kept & ~is_done)).size:
                 break
             rows, low, high = rows[at], low.take(at, axis=1), high.take(at, axis=1)
-            size = (low[0] + high[0]) / 2
-            causes = self._course.causes(rows, size)
-            middle = np.vstack([size, usage.at(rows, causes), causes], dtype=np.float32)
-            rows, low, high = np.tile(rows, 2), np.hstack([low, middle]), np.hstack([middle, high])
+            size = (low[0] + _CUTS[:, None] * (high[0] - low[0])).ravel()
+            causes = self._course.causes(cut := np.tile(rows, len(_CUTS)), size)
+            cuts = np.vstack([size, usage.at(cut, causes), causes], dtype=np.float32)
+            rows, low, high = np.r_[rows, cut], np.hstack([low, cuts]), np.hstack([cuts, high])
         rows, sizes_kw, peak, moved = map(np.concatenate, zip(*found, strict=True))
         order = np.lexsort((np.where(peak >= 1, sizes_kw, -peak), peak < 1))
         steps = self._yard.brief.steps[rows[order]]

@@ -67,6 +67,11 @@ class Yard:
         self.extreme_output = np.repeat(fullest, 2)
         self._rooms: dict[Gauges, tuple[Complexes, Floats, Floats]] = {}
 
+    def by_position(self, step: int, columns: Ints) -> Complexes:
+        """What one step of each control does to these phasors, at this step's load."""
+        light, heavy = (own.by_position[:, columns] for own in (self.response, self.heavy_response))
+        return light + (heavy - light) * self.heaviness[np.searchsorted(self.brief.steps, step)]
+
     def room_at_extremes(self, gauges: Gauges, least: float) -> tuple[Complexes, Floats, Floats]:
         """Phasors, values and room, each (extreme, row)."""
         if gauges not in self._rooms:

@@ -128,12 +128,13 @@ class Stepper:
 
     def read_state(self) -> Floats:
         dss, values = self.dss, []
+        transformers = dss.Transformers
         for regulator in self.feeder.regulators:
             kind, _, name = regulator.transformer.partition(".")
             if kind == "Transformer":
-                dss.Transformers.Name(name)
-                dss.Transformers.Wdg(regulator.tap_winding)
-                values.append(dss.Transformers.Tap())
+                transformers.Name(name)
+                transformers.Wdg(regulator.tap_winding)
+                values.append(transformers.Tap())
             else:
                 activate(dss, regulator.transformer)
                 values.append(
@@ -147,7 +148,7 @@ class Stepper:
             dss.Capacitors.Name(capacitor.partition(".")[2])
             mask = sum(int(on) << i for i, on in enumerate(dss.Capacitors.States()))
             values.append(0 if dss.CktElement.IsOpen(1, 0) else mask)
-        return np.round(np.array(values, dtype=float), 9)
+        return np.array(values, dtype=float).round(9)
 
     def restore(self, state: Floats) -> None:
         dss, regulators = self.dss, self.feeder.regulators

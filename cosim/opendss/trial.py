@@ -124,9 +124,9 @@ class Trials:
             if solution.ControlActionsDone():
                 return True
             before, run.state = run.state, run.read_state()
-            moved = np.flatnonzero(before != run.state)
-            self._has_switched |= bool((moved >= len(run.feeder.regulators)).any())
-            visits[run.state.tobytes()] += bool(moved.size)
+            moved = (before != run.state).nonzero()[0].tolist()
+            self._has_switched |= bool(moved) and moved[-1] >= len(run.feeder.regulators)
+            visits[run.state.tobytes()] += bool(moved)
             if visits[run.state.tobytes()] > _MOST_RETURNS:
                 names = (*(r.name for r in run.feeder.regulators), *run.feeder.switched_capacitors)
                 self.hunting = names[moved[0]]

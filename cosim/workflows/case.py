@@ -1,6 +1,7 @@
 """A study with all its input read and checked, before any long work starts."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -44,9 +45,11 @@ def as_study(study: StudyLike) -> Study:
 
 def prepare(study: Study) -> Case:
     source = source_of(study)
-    read, files = read_profiles(study), CommunityFiles.read(study)
-    master = source.path(study.feeder.master)
-    loaded = load_feeder(master, source.place("feeder", "master"), study.feeder.voltage_bases_kv)
+    master, place = source.path(study.feeder.master), source.place("feeder", "master")
+    with ThreadPoolExecutor(1) as aside:  # the feeder loads in a process of its own meanwhile
+        loading = aside.submit(load_feeder, master, place, study.feeder.voltage_bases_kv)
+        read, files = read_profiles(study), CommunityFiles.read(study)
+    loaded = loading.result()
     community, notes = files.fit(loaded.feeder, read.profiles.horizon)
     by_load = assign_columns(read.load_columns, community.customers, loaded.feeder)
     customers = community.customers if files.is_asked_for else ()

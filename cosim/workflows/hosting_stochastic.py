@@ -21,7 +21,6 @@ from cosim.results.writing import design_frame, schedules_frame
 from cosim.workflows.bench import Bench
 from cosim.workflows.hosting_ground import Ground
 from cosim.workflows.hosting_nodal import Findings
-from cosim.workflows.run import bands_for, optimise
 
 _RULE_SHARE = 0.15
 _USUAL_TASKS = 12
@@ -170,6 +169,8 @@ def _optimum_kw(ground: Ground, newcomer: Newcomer, notes: list[Note]) -> float 
     asked, outer, control = ground.asked, ground.bench, newcomer.control
     if not asked.optimum or asked.kind == "load" or ground.broken:
         return None
+    from cosim.workflows.run import bands_for, optimise  # Pyomo is slow to import
+
     if set(ground.question.criteria.names) != set(LIMITS) or asked.frozen_controls:
         message = "The optimum heeds voltage and loading, with controls free, whatever the criteria"
         notes.append(Note("assumption", message))
