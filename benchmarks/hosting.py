@@ -42,11 +42,13 @@ def measure(name: str, feeders: Path, folder: Path) -> list[str]:
     started = time.perf_counter()
     brute_kw = [brute.capacity_kw(bus, 10_000, within=0.01) for bus in chosen]
     per_bus_s = (time.perf_counter() - started) / count
-    ratio = per_bus_s * len(found_kw) / cost.seconds
+    lean = write_study(name, feeders, folder, 365, buses=buses, by_criterion=False)
+    lean_s = timed_run(lean, folder / "lean", "hosting").seconds
+    ratio, lean_ratio = (per_bus_s * len(found_kw) / seconds for seconds in (cost.seconds, lean_s))
     apart = found_kw[chosen].to_numpy() / np.maximum(brute_kw, 0.01) - 1
     print(
         f"| {name} | {len(found_kw):,} | {cost.seconds:.0f} | {per_bus_s:.0f} | {ratio:,.0f} "
-        f"| {cost.largest_mb:.0f} | {apart.min():+.1%} to {apart.max():+.1%} |",
+        f"| {lean_s:.0f} | {lean_ratio:,.0f} | {cost.largest_mb:.0f} | {apart.min():+.1%} to {apart.max():+.1%} |",
         flush=True,
     )
     met = {"ratio": ratio >= least_ratio, "memory": cost.largest_mb < MOST_MB}
@@ -59,8 +61,8 @@ def main() -> None:
     parser.add_argument("--feeders", type=Path, default=FEEDERS)
     options = parser.parse_args()
     print(
-        "| Feeder | Buses | Command, s | Brute force, s a bus | Ratio | Peak MB "
-        "| Against brute force |\n" + "|---" * 7 + "|"
+        "| Feeder | Buses | Command, s | Brute force, s a bus | Ratio "
+        "| One capacity a bus, s | Ratio | Peak MB | Against brute force |\n" + "|---" * 9 + "|"
     )
     missed = []
     for name in options.names:

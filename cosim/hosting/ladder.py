@@ -177,7 +177,7 @@ class Ladder:
         turned = np.abs(above.per_kw - below.per_kw) / np.maximum(np.abs(above.per_kw), 1e-12)
         bend += np.where(below.per_kw != 0, turned, np.abs(np.sin(np.angle(above.per_kw))))
         bulge = 2 * bend[:, None] * change[:, gauges.column]
-        start, end, lift = below.by_row, above.by_row, 0.0
+        start, end, lift = below.by_row, above.by_row, np.zeros_like(above.by_row)
         if (moves := np.rint(above.positions - below.positions)).any():
             end, lift = self._without_moves(gauges, above, moves, above.kw > _FAR * below.kw)
         over_chord = np.maximum(bulge - np.abs(end - start), 0) ** 2 / (4 * bulge + 1e-30)
