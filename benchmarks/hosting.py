@@ -48,7 +48,8 @@ def measure(name: str, feeders: Path, folder: Path) -> list[str]:
     apart = found_kw[chosen].to_numpy() / np.maximum(brute_kw, 0.01) - 1
     print(
         f"| {name} | {len(found_kw):,} | {cost.seconds:.0f} | {per_bus_s:.0f} | {ratio:,.0f} "
-        f"| {lean_s:.0f} | {lean_ratio:,.0f} | {cost.largest_mb:.0f} | {apart.min():+.1%} to {apart.max():+.1%} |",
+        f"| {lean_s:.0f} | {lean_ratio:,.0f} | {cost.largest_mb:.0f} "
+        f"| {apart.min():+.1%} to {apart.max():+.1%} |",
         flush=True,
     )
     met = {"ratio": ratio >= least_ratio, "memory": cost.largest_mb < MOST_MB}

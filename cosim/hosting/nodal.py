@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cosim.hosting.gauges import Gauges
 from cosim.hosting.ladder import UNSOLVED, Ladder, Stop, rungs
 from cosim.hosting.search import Search, soonest
 from cosim.hosting.survey import Part
@@ -54,41 +55,35 @@ def nodal_task(
     newcomer: Newcomer,
     connections: Sequence[Connection],
 ) -> list[Capacity]:
-    sizes_kw, found = rungs(wishes.max_kw), []
+    sizes_kw = rungs(wishes.max_kw)
+    alone = {name: brief.gauges.only([name]) for name in wishes.criteria}
     with open_yard(circuit, brief, parts, connections) as yard:
-        alone = {name: brief.gauges.only([name]) for name in wishes.criteria}
-        rows = np.arange(len(brief.steps))
-        for slot, connection in enumerate(connections):
-            search, before = (
-                Search(yard, slot, connection, newcomer, sizes_kw),
-                yard.trials.power_flows,
-            )
-            stop = search.first_stop(brief.gauges, rows, soonest(wishes.broken.values()))
-            by_criterion: dict[str, Stop | None] = {}
-            for name, gauges in alone.items():
-                if stop is None or stop.limit in (name, UNSOLVED):
-                    by_criterion[name] = stop
-                else:
-                    unsolved = (s for s in by_criterion.values() if s and s.limit == UNSOLVED)
-                    known = soonest([wishes.broken.get(name), *unsolved])
-                    by_criterion[name] = search.first_stop(gauges, rows, known, is_aside=True)
-            by_cell = _by_cell(yard, search, wishes, stop)
-            # A narrower search may have come upon a step that the first one missed.
-            narrower = [
-                *by_criterion.values(),
-                *([] if brief.gauges.allowances else by_cell.values()),
-            ]
-            stop = soonest([stop, *narrower])
-            if stop and by_criterion and stop.limit != UNSOLVED:
-                by_criterion[stop.limit] = stop
-            capacity_kw = sizes_kw[stop.rung if stop else -1]
-            asked_kw = [*wishes.flexible_kw, *(capacity_kw * np.array(wishes.flexible_ratio))]
-            flexible = [
-                _flexible(yard, search, newcomer, float(kw)) for kw in asked_kw if not wishes.broken
-            ]
-            flows = yard.trials.power_flows - before
-            found.append(Capacity(stop, by_criterion, by_cell, flexible, flows))
-    return found
+        return [
+            _capacity(yard, Search(yard, slot, connection, newcomer, sizes_kw), wishes, alone)
+            for slot, connection in enumerate(connections)
+        ]
+
+
+def _capacity(yard: Yard, search: Search, wishes: Wishes, alone: Mapping[str, Gauges]) -> Capacity:
+    gauges, rows, before = yard.brief.gauges, np.arange(len(yard.output)), yard.trials.power_flows
+    stop = search.first_stop(gauges, rows, soonest(wishes.broken.values()))
+    by_criterion: dict[str, Stop | None] = {}
+    for name, own in alone.items():
+        if stop is None or stop.limit in (name, UNSOLVED):
+            by_criterion[name] = stop
+        else:
+            unsolved = (s for s in by_criterion.values() if s and s.limit == UNSOLVED)
+            known = soonest([wishes.broken.get(name), *unsolved])
+            by_criterion[name] = search.first_stop(own, rows, known, is_aside=True)
+    by_cell = _by_cell(yard, search, wishes, stop)
+    # A narrower search may have come upon a step that the first one missed.
+    stop = soonest([stop, *by_criterion.values(), *([] if gauges.allowances else by_cell.values())])
+    if stop and by_criterion and stop.limit != UNSOLVED:
+        by_criterion[stop.limit] = stop
+    capacity_kw = search.kw_of(stop)
+    asked_kw = [*wishes.flexible_kw, *(capacity_kw * ratio for ratio in wishes.flexible_ratio)]
+    flexible = [] if wishes.broken else [_flexible(yard, search, kw) for kw in asked_kw]
+    return Capacity(stop, by_criterion, by_cell, flexible, yard.trials.power_flows - before)
 
 
 def _by_cell(
@@ -105,10 +100,10 @@ def _by_cell(
     return found
 
 
-def _flexible(yard: Yard, search: Search, newcomer: Newcomer, size_kw: float) -> Flexible:
+def _flexible(yard: Yard, search: Search, size_kw: float) -> Flexible:
     """At each step, the unit's power is capped at the most that holds; allowances go unused."""
     gauges, size = yard.brief.gauges.plain, np.array([size_kw])
-    offered_kw = size_kw * np.minimum(np.abs(yard.brief.output), newcomer.kva_per_kw)
+    offered_kw = size_kw * np.minimum(np.abs(yard.brief.output), search.newcomer.kva_per_kw)
     caps_kw, given, limited = rungs(float(offered_kw.max())), 0.0, 0
     for step in np.flatnonzero(offered_kw).tolist():
         own_kw = np.r_[caps_kw[caps_kw < offered_kw[step]], offered_kw[step]]

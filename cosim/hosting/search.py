@@ -43,7 +43,7 @@ class Search:
     def __init__(
         self, yard: Yard, slot: int, connection: Connection, newcomer: Newcomer, sizes_kw: Floats
     ) -> None:
-        self._yard = yard
+        self._yard, self.newcomer = yard, newcomer
         self.units = Units(yard, np.array([slot]), [connection], newcomer)
         self.ladder = Ladder(yard, sizes_kw, self._read)
         self._screen = Screen(yard, Course(yard, Legs.of([connection]), np.ones(1), newcomer))
@@ -70,7 +70,7 @@ class Search:
     def _read(self, step: int, kw: float) -> Reading | None:
         return self.units.read(step, np.array([kw]))
 
-    def _kw(self, stop: Stop | None) -> float:
+    def kw_of(self, stop: Stop | None) -> float:
         return float(self.ladder.sizes_kw[stop.rung if stop else -1])
 
     def _at_leads(
@@ -80,9 +80,9 @@ class Search:
         misjudged: dict[int, float] = {}
         while True:
             watched = len(self._screen.watched)
-            leads = self._screen.leads(gauges, rows, least_kw, 1.05 * self._kw(known))
+            leads = self._screen.leads(gauges, rows, least_kw, 1.05 * self.kw_of(known))
             known = self._follow(gauges, leads, known, moving if leads.controls_move else _STILL)
-            kw = self._kw(known)
+            kw = self.kw_of(known)
             is_early = (leads.usage > _ALL_BUT) & (_AROUND * leads.kw < kw) & leads.controls_move
             for step, early_kw in zip(leads.steps[is_early], leads.kw[is_early], strict=True):
                 misjudged.setdefault(int(step), early_kw)
@@ -107,7 +107,7 @@ class Search:
             (leads.usage >= 1, effort.failing_leads),
             (leads.usage < 1, effort.near_leads),
         ):
-            held, worst_kw = 0, self._kw(known)
+            held, worst_kw = 0, self.kw_of(known)
             columns = (leads.steps, leads.kw, leads.usage, leads.at_move)
             for step, kw, usage, at_move in zip(
                 *(own[tier].tolist() for own in columns), strict=True
@@ -117,7 +117,7 @@ class Search:
                     continue
                 if abs(tried.get(step, np.inf) - kw) < 0.02 * kw:
                     continue
-                tried[step], held, most_kw = kw, held + 1, self._kw(known)
+                tried[step], held, most_kw = kw, held + 1, self.kw_of(known)
                 hint_kw = 1.005 * kw if 1.03 * kw < most_kw else np.inf
                 span_kw = (0.0, np.inf)
                 if leads.controls_move:
@@ -125,9 +125,9 @@ class Search:
                     is_plain = not at_move and hint_kw > most_kw
                     span_kw = (np.inf if is_plain else min(kw, most_kw) / _AROUND, kw * _AROUND**2)
                 if stop := self._between(gauges, step, *span_kw, known, hint_kw, effort.within):
-                    known, held, worst_kw = stop, 0, max(self._kw(stop), kw)
+                    known, held, worst_kw = stop, 0, max(self.kw_of(stop), kw)
                     # The further off the model was here, the more it may misplace other steps.
-                    error = abs(self._kw(stop) - kw) / max(worst_kw, 1e-9)
+                    error = abs(self.kw_of(stop) - kw) / max(worst_kw, 1e-9)
                     doubt = min(_LEAST_DOUBT + error, effort.doubt) + error / 2
                     self._screen.watched.add(stop.check)
                 if held >= patience or (stop and stop.limit == UNSOLVED and effort is _ASIDE):
