@@ -1,6 +1,6 @@
 """Compare screened hosting capacity with the exhaustive mode, at 20 random buses of each feeder.
 
-    python benchmarks/hosting_error.py [--seed 1] [--keep FOLDER] [FEEDER ...]
+    python benchmarks/hosting_error.py [--seed N] [--keep FOLDER] [FEEDER ...]
 
 Exits 1 if a target is missed. `--keep` stores the exhaustive results, and reuses any that it finds.
 """
@@ -44,7 +44,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", default=list(DAYS))
     parser.add_argument("--feeders", type=Path, default=FEEDERS)
-    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seed", type=int, default=2)
     parser.add_argument("--keep", type=Path)
     options = parser.parse_args()
     print(

@@ -35,7 +35,7 @@ class _Effort:
 
 
 _STILL = _Effort(0.01, 4, 4, 3)
-_MOVING = _Effort(0.03, 10, 10, 3, switching_steps=24, misjudged_steps=3)
+_MOVING = _Effort(0.03, 40, 10, 3, switching_steps=24, misjudged_steps=3)
 _ASIDE = _Effort(0.02, 2, 2, 2, within=0.005)  # so far out, each solve moves dozens of taps
 
 
