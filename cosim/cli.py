@@ -160,6 +160,10 @@ def batch(
         list[str] | None,
         typer.Option(help="A study key and its values: limits.voltage_max=1.04,1.05. Repeatable."),
     ] = None,
+    break_even: Annotated[
+        list[str] | None,
+        typer.Option(help="A study key and a range to search: costs.years=10,30. Repeatable."),
+    ] = None,
     design: DesignOption = None,
     output: Output = None,
     workers: Workers = None,
@@ -177,6 +181,7 @@ def batch(
         command=command,
         feeders=feeders or None,
         sweep=read_sweep(sweep or []),
+        break_even=read_sweep(break_even or [], "--break-even"),
         design=design,
         output=folder,
         workers=workers,

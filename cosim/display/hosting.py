@@ -25,6 +25,7 @@ _HEADERS = {
     **{"voltage_min_pu": "Lowest pu", "voltage_max_pu": "Highest pu"},
 }
 _MOST_CASES = 40
+_BATCH_FIGURES = ("installed_kw", "voltage_min_pu", "voltage_max_pu", "capital", "net_present_cost")
 
 
 def show_hosting(results: "Results", folder: Path) -> None:
@@ -71,11 +72,20 @@ def show_batch(results: "Results", folder: Path) -> None:
     columns = ["case", *(key for key in named if named[key].nunique() > 1), "verdict"]
     figures = [key for key in cases if key.startswith(("hosting_least", "hosting_median"))]
     if not figures:
-        figures = [k for k in ("installed_kw", "voltage_min_pu", "voltage_max_pu") if k in cases]
+        figures = [key for key in _BATCH_FIGURES if key in cases]
+        figures += ["losses_kwh", "load_margin_kw"] * ("load_margin_kw" in cases)
     shown = cases[columns + figures].rename(columns=lambda key: key.removeprefix("hosting_"))
     screen.print(_table(shown, _MOST_CASES))
     for case in cases[cases["verdict"] != "pass"].head(LISTED_ROWS).itertuples():
         screen.print(f"Case {case.case}: {case.reason}")
+    for own in results.break_even.to_dict("records"):
+        what = "saves money" if own["on"] == "saving" else "makes a profit"
+        where = {"always": "over the whole range", "never": "nowhere in the range"}.get(own["pays"])
+        if own["pays"] in ("above", "below"):
+            where = f"{own['pays']} {own['value']:.5g} (case {own['case']:g}: {own['verdict']})"
+        screen.print(
+            f"Break-even of {own['key']}: " + (f"it {what} {where}." if where else "unknown.")
+        )
     show_verdict(screen, results)
     screen.print(f"Results are in {folder}")
 

@@ -8,6 +8,7 @@ from rich.table import Table
 
 from cosim.display.money import model_facts, money_facts
 from cosim.display.parts import LISTED_ROWS, console, facts, show_notes, show_verdict, table
+from cosim.model.limits import shown
 
 if TYPE_CHECKING:
     from cosim.results.opening import Results
@@ -17,6 +18,11 @@ _LIMITS = {
     "voltage_min": "Lowest pu",
     "transformer_loading": "Transformer",
     "line_loading": "Line",
+    "source_import": "Import",
+    "source_export": "Export",
+    "source_kva": "Rating",
+    "source_power_factor": "Power factor",
+    "reverse_flow": "Reverse flow",
 }
 
 
@@ -44,6 +50,12 @@ def _built(results: "Results") -> Table:
     if "rounds" in results.summary:
         del words["name"]  # the optimiser's names only repeat kind and bus
     numbers = {"kw": "kW", "kva": "kVA", "kwh": "kWh"}
+    if "model" in units:
+        words["model"] = "Model"
+        units["model"] = units["model"].fillna("")
+    if "units" in units:
+        words["units"] = "Units"
+        units["units"] = units["units"].map("{:g}".format, na_action="ignore").fillna("")
     if not units["kwh"].any():
         del numbers["kwh"]
     if "rounds" in results.summary:
@@ -67,11 +79,14 @@ def _limits(results: "Results") -> Table:
     rows = []
     for limit, label in _LIMITS.items():
         for e in results.elements[results.elements["limit"] == limit].head(1).itertuples():
-            shown = "{:.4f}" if limit.startswith("voltage") else "{:.2%}"
             state = "FAILS" if e.fails else "pre-existing" if e.preexisting else e.level
-            values = (shown.format(e.worst_value), shown.format(e.allowed_value))
-            where = e.element if limit.startswith("voltage") else e.element.partition(".")[2]
-            rows.append((label, *values, state, where, f"{e.time:%Y-%m-%d %H:%M}"))
+            values = (shown(limit, v).removesuffix(" pu") for v in (e.worst_value, e.allowed_value))
+            where = e.element.partition(".")[2] if limit.endswith("loading") else e.element
+            when = f"{e.time:%Y-%m-%d %H:%M}"
+            if "scenario" in results.elements:
+                is_long = results.summary["steps"] > results.summary["scenarios"]
+                when = e.scenario + f" {e.time:%H:%M}" * is_long
+            rows.append((label, *values, state, where, when))
     return table(
         ["Limit", "Worst", "Allowed", "Level", "Where", "When"], rows, ["Worst", "Allowed"]
     )
@@ -79,12 +94,15 @@ def _limits(results: "Results") -> Table:
 
 def _totals(summary: Mapping[str, Any]) -> dict[str, str]:
     start, unsolved = summary["start"][:16].replace("T", " "), summary["unsolved_steps"]
-    reverse = ", ".join(f"{p} {flow['hours']:,g} h" for p, flow in summary["reverse_flow"].items())
+    reverse = ", ".join(
+        f"{p} {flow['hours']:,.6g} h" for p, flow in summary["reverse_flow"].items()
+    )
     lost = "{curtailed_kwh:,.0f} curtailed, {clipped_kwh:,.0f} clipped".format_map(summary)
     energy = f", giving {summary['der_kwh']:,.0f} kWh ({lost})"
     lines = {
         "Installed": f"{summary['installed_kw']:,.1f} kW" + energy * bool(summary["installed_kw"]),
-        "Simulated": f"{summary['steps']:,} x {summary['step_s'] / 60:g} min from {start}"
+        "Simulated": f"{summary['steps']:,} x {summary['step_s'] / 60:g} min "
+        + (f"in {summary['scenarios']} scenario(s)" if summary["scenarios"] else f"from {start}")
         + f", {unsolved:,} UNSOLVED and missing from all figures" * bool(unsolved),
         "Losses": f"{summary['losses_kwh']:,.2f} kWh"
         + f" (baseline {summary['baseline']['losses_kwh']:,.2f})" * bool(summary["installed_kw"]),
@@ -98,6 +116,11 @@ def _totals(summary: Mapping[str, Any]) -> dict[str, str]:
         lines["Installed"] = (
             f"{generating_kw:,.1f} kW and {summary['storage_kwh']:,.1f} kWh of storage{energy}"
         )
+    if "load_margin" in summary:
+        lines["Load margin"] = (
+            "{load_margin_kw:,.1f} kW, or {load_margin:.1%} "
+            "(baseline {load_margin_baseline_kw:,.1f} kW)".format_map(summary)
+        )
     if summary["overloaded_transformers"]:
         lines["Overloaded"] = f"{summary['overloaded_transformers']:,} transformer(s)"
     if summary["tap_operations_by_regulator"]:
@@ -106,5 +129,8 @@ def _totals(summary: Mapping[str, Any]) -> dict[str, str]:
         )
     if "rounds" in summary:
         gap = "" if summary["mip_gap"] is None else f", MIP gap {summary['mip_gap']:.2%}"
-        lines["Optimised"] = f"{summary['objective_name']} in {summary['rounds']} round(s){gap}"
+        rounds = f"round(s){gap}"
+        if "evaluations" in summary:
+            rounds = f"generation(s), {summary['evaluations']:,} designs"
+        lines["Optimised"] = f"{summary['objective_name']} in {summary['rounds']} {rounds}"
     return lines

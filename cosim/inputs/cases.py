@@ -38,6 +38,9 @@ class BatchCase:
     sections: Mapping[str, Any] = field(default_factory=dict)
     master: Path | None = None
     error: InputError | None = None
+    design_name: str = ""  # where several are compared
+    break_even: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    break_even_on: str = "saving"
 
     def study(self) -> Study:
         if self.error is not None:
@@ -89,12 +92,22 @@ def list_cases(
             raise InputError("sweep", "feeder.master and feeders both name the feeder. Keep one.")
         if len(cases) + max(len(masters), 1) * math.prod(map(len, sweep.values())) > _MOST_CASES:
             raise InputError("sweep", f"this makes over {_MOST_CASES:,} cases. Sweep fewer values.")
-        own_design = own.design and source.path(own.design) if design is None else design
-        first = BatchCase(name, "", {}, given.command or own.command, own_design, source, sections)
+        ranges = (own.break_even or {}) | (given.break_even or {})
+        for key in (key for key in ranges if key in sweep):
+            raise InputError("sweep", f"{key} is both swept and searched. Keep one.")
+        target = (given if "break_even_on" in asked else own).break_even_on
+        first = BatchCase(name, "", {}, given.command or own.command, design, source, sections)
+        first = replace(first, break_even=ranges, break_even_on=target)
         on_feeders = [replace(first, feeder_name=feeder, master=path) for feeder, path in masters]
+        paths = [source.path(path) for path in own.design] if design is None else []
+        names = _telling_names(paths) if len(paths) > 1 else [""]
+        designs: Sequence[DesignSource | None] = paths or [design]
         cases += [
-            replace(case, settings=dict(zip(sweep, values, strict=True)))
+            replace(
+                case, design=one, design_name=label, settings=dict(zip(sweep, values, strict=True))
+            )
             for case in on_feeders or [first]
+            for one, label in zip(designs, names, strict=True)
             for values in itertools.product(*sweep.values())
         ]
     return cases
@@ -107,6 +120,12 @@ def _batch_section(keys: Any, source: StudySource) -> BatchSection:
         raise source.explain(error, Study, within=("batch",)) from None
     for name in section.sweep or ():
         check_key(name, source.place("batch", "sweep"))
+    for name, (low, high) in (section.break_even or {}).items():
+        check_key(name, source.place("batch", "break_even"))
+        if low >= high:
+            raise InputError(
+                source.place("batch", "break_even"), f"give {name} the lower end first."
+            )
     return section
 
 

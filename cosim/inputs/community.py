@@ -1,23 +1,24 @@
 """Gather what a study says of customers, money, storage and goals."""
 
 import math
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
+from cosim.inputs.catalogue import Catalogue
 from cosim.inputs.customers import customer_table, read_customers, tariff_named
 from cosim.inputs.study import Study, source_of
+from cosim.inputs.study_optimize import scheduling_key
 from cosim.inputs.tables import Table
 from cosim.inputs.tariffs import read_tariffs
-from cosim.inputs.text import sha256
 from cosim.model.community import Community, Outage
-from cosim.model.connection import connect
+from cosim.model.connection import Connection, connect
 from cosim.model.design import KINDS
 from cosim.model.errors import InputError, Note
 from cosim.model.feeder import Feeder
 from cosim.model.horizon import Horizon
 from cosim.model.money import Economy, Price
 from cosim.model.storage import Battery
-from cosim.model.tariff import Tariff
+from cosim.model.tariff import FREE, Tariff
 
 _SECTIONS = {"customers", "tariffs", "costs", "storage", "goals"}
 
@@ -37,19 +38,28 @@ class CommunityFiles:
 
     @property
     def is_asked_for(self) -> bool:
-        return bool(self.study.model_fields_set & _SECTIONS) or _by_cost(self.study)
+        return bool(self.study.model_fields_set & _SECTIONS) or _schedules(self.study)
 
-    def hashes(self) -> dict[str, str]:
-        named = [self.study.customers.table, *(t.urdb for t in self.study.tariffs.values())]
-        path = source_of(self.study).path
-        return {p.as_posix(): sha256(path(p).read_bytes()) for p in named if isinstance(p, Path)}
-
-    def fit(self, feeder: Feeder, horizon: Horizon) -> tuple[Community, list[Note]]:
+    def fit(
+        self, feeder: Feeder, horizon: Horizon, catalogue: Catalogue
+    ) -> tuple[Community, list[Note]]:
         study, names = self.study, list(self.tariffs)
         place = source_of(study).place("customers", "tariff")
         default = tariff_named(study.customers.tariff, names, place)
         default = names[0] if len(names) == 1 else default
         customers, notes = read_customers(study, self.table, feeder, default)
+        metering, tariffs = study.customers.metering, self.tariffs
+        if metering != "each" and names and default is None:
+            raise InputError(place, "the one meter needs a tariff. Name one here.")
+        if metering != "each" and (own := [c.name for c in customers if c.tariff != default]):
+            raise InputError(
+                source_of(study).place("customers", "metering"),
+                f'customer "{own[0]}" has a tariff of its own, but there is one meter. Remove it.',
+            )
+        if not names and study.costs.losses_per_kwh:
+            default, tariffs = FREE.name, {FREE.name: FREE}
+            customers = tuple(replace(customer, tariff=default) for customer in customers)
+        notes += _fit_to_scenarios(study, tariffs, horizon)
         if names and (without := [c.name for c in customers if c.tariff is None]):
             raise InputError(
                 place,
@@ -57,32 +67,69 @@ class CommunityFiles:
                 "name one here for all that have none.",
             )
         goals = study.goals
-        has_battery = "storage" in study.model_fields_set or goals.islanding or _by_cost(study)
+        has_battery = "storage" in study.model_fields_set or goals.islanding or _schedules(study)
         community = Community(
             customers,
-            self.tariffs,
+            tariffs,
             default,
-            _economy(study),
+            _economy(study, catalogue),
             Battery(**study.storage.model_dump()) if has_battery else None,
             goals.zero_net_energy_tolerance if goals.zero_net_energy else None,
             _outage(study, feeder, horizon),
+            metering,
         )
         return community, [*notes, *self.notes]
 
 
-def _by_cost(study: Study) -> bool:
-    return study.optimize is not None and study.optimize.objective == "min_cost"
+def _schedules(study: Study) -> bool:
+    asked = study.optimize
+    return asked is not None and (
+        asked.objective == "min_cost" or any(scheduling_key(table) for table in asked.candidates)
+    )
 
 
-def _economy(study: Study) -> Economy:
+def _fit_to_scenarios(study: Study, tariffs: Mapping[str, Tariff], horizon: Horizon) -> list[Note]:
+    notes = []
+    for name, tariff in tariffs.items():
+        for key in (key for key in tariff.varies_with() if key in horizon.undated):
+            if key != "days":
+                raise InputError(
+                    source_of(study).place("tariffs", name),
+                    f"its prices depend on the {key}, which the scenarios do not give. "
+                    f'Add a column "{key}" to them.',
+                )
+            notes.append(Note("assumption", "Scenarios without days are weekdays", (name,)))
+    return notes
+
+
+def _economy(study: Study, catalogue: Catalogue) -> Economy:
     costs = study.costs
     prices = {
         kind: Price(**(own.model_dump() | {"life_years": own.life_years or costs.years}))
         for kind in KINDS
         if (own := getattr(costs, kind)) is not None
     }
-    life = costs.transformer.life_years or costs.years
-    return Economy(costs.discount_rate, costs.years, prices, dict(costs.transformer.sizes), life)
+    for item, model in catalogue.items():
+        usual = prices.get(model.kind, Price(life_years=costs.years))
+        if model.cost is not None:
+            prices[item] = replace(usual, per_kw=model.cost / model.kw)
+        elif model.kind in prices:
+            prices[item] = usual
+    real_rate = (costs.discount_rate - costs.inflation_rate) / (1 + costs.inflation_rate)
+    transformers = (dict(costs.transformer.sizes), costs.transformer.life_years or costs.years)
+    return Economy(
+        real_rate, costs.years, prices, *transformers, costs.losses_per_kwh, costs.salvage
+    )
+
+
+def former_connection(feeder: Feeder, bus: str, place: str) -> Connection:
+    connection = connect(feeder, bus, place)
+    if len(connection.legs) != 3:
+        raise InputError(
+            place, "a unit on fewer than three phases cannot hold up the feeder. "
+            "Name a three-phase bus.",
+        )  # fmt: skip
+    return connection
 
 
 def _outage(study: Study, feeder: Feeder, horizon: Horizon) -> Outage | None:
@@ -92,12 +139,13 @@ def _outage(study: Study, feeder: Feeder, horizon: Horizon) -> Outage | None:
     def place(key: str) -> str:
         return source_of(study).place("goals", "islanding", key)
 
-    connection = connect(feeder, asked.grid_former, place("grid_former"))
-    if len(connection.legs) != 3:
+    if horizon.spans or study.source.grid_former:
         raise InputError(
-            place("grid_former"), "a unit on fewer than three phases cannot hold up the feeder. "
-            "Name a three-phase bus.",
-        )  # fmt: skip
+            source_of(study).place("goals", "islanding"),
+            "an outage needs an unbroken time series, and a utility to lose. Remove this goal, or "
+            "the scenarios, richest_months or source.grid_former.",
+        )
+    connection = former_connection(feeder, asked.grid_former, place("grid_former"))
     # Every step that the outage touches is part of it.
     first, lead = None, 0.0
     if asked.start is not None:

@@ -15,6 +15,7 @@ def resolve_control(
     curve: str | None,
     priority: str | None,
     power_factor: float | None,
+    min_power_factor: float | None = None,
 ) -> Control:
     defaults = study.inverters
     if mode not in MODES:
@@ -33,6 +34,8 @@ def resolve_control(
         raise InputError(
             place, f'a power_factor has no effect under "{mode}". Set the control to "fixed_pf".'
         )
+    if min_power_factor is not None and (mode != "optimal_pq" or not 0 < min_power_factor <= 1):
+        raise InputError(place, 'min_power_factor is for "optimal_pq", and runs from 0 to 1.')
     curve_place = place if curve else source_of(study).place("inverters", "curve")
     control = Control(
         mode=cast(Mode, mode),
@@ -40,6 +43,7 @@ def resolve_control(
         priority=cast(Priority, priority or defaults.priority),
         power_factor=power_factor or 1.0,
         low_output_vars=defaults.low_output_vars,
+        min_power_factor=min_power_factor,
     )
     for needed, part in ((control.has_volt_var, "volt_var"), (control.has_volt_watt, "volt_watt")):
         if needed and not getattr(control.curve, part):

@@ -4,19 +4,35 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from cosim.inputs.spreadsheet import unguard
 from cosim.inputs.study import Study, source_of
-from cosim.inputs.tables import Table, read_table, table_from_frame
+from cosim.inputs.tables import Table, given_table
 from cosim.model.community import Community, Customer
 from cosim.model.connection import connect
 from cosim.model.design import Design
 from cosim.model.errors import InputError, Note, some, suggest
 from cosim.model.feeder import Device, Feeder
 
-COLUMNS = ("name", "bus", "loads", "class", "power_factor", "roof_kw", "tariff", "critical")
-_RANGES = {"power_factor": (-1.0, 1.0), "roof_kw": (0.0, 1e9), "critical": (0.0, 1.0)}
+COLUMNS = (
+    "name",
+    "bus",
+    "loads",
+    "class",
+    "power_factor",
+    "roof_kw",
+    "tariff",
+    "critical",
+    "homes",
+    "autocorrelation",
+)
+_RANGES = {
+    "power_factor": (-1.0, 1.0),
+    "roof_kw": (0.0, 1e9),
+    "critical": (0.0, 1.0),
+    "homes": (0, 1e6),
+    "autocorrelation": (0.0, 0.9999),
+}
 _YES_OR_NO = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 
@@ -25,19 +41,8 @@ def customer_table(study: Study) -> Table | None:
     place = source.place("customers", "table")
     if given is None:
         return None
-    if isinstance(given, Path):
-        table = read_table(
-            source.path(given),
-            place,
-            lambda names: not {"bus", "loads"}.isdisjoint(names),
-            "the columns name,bus or name,loads",
-        )
-    else:
-        if "bus" in given and any(isinstance(b, float) and b == b for b in given["bus"]):
-            raise InputError(place, "make the buses text: as numbers, 611.10 and 611.1 are one.")
-        named = given.reset_index() if given.index.name == "name" else given
-        listed = named.map(lambda cell: " ".join(map(str, cell)) if type(cell) is list else cell)
-        table = table_from_frame(listed, place)
+    wanted = "the columns name,bus or name,loads"
+    table = given_table(given, source, place, {"bus", "loads"}, wanted)
     table.refuse_misspelt(COLUMNS)
     shares = [_YES_OR_NO.get(cell.lower(), cell) for cell in table.columns.get("critical", [])]
     return replace(table, columns=table.columns | ({"critical": shares} if shares else {}))
@@ -90,13 +95,13 @@ def behind_meters(design: Design, community: Community, place: str) -> Design:
         bus = unit.connection.bus.name
         here = [c for c in community.customers if c.bus == bus] or [community.own_meter(bus)]
         fitting = [c.name for c in here if unit.customer.lower() in ("", c.name.lower())]
-        if len(fitting) != 1:
+        if len(fitting) != 1 and community.metering == "each":
             raise InputError(
                 place,
                 f'"{unit.name}" needs one of the customers at bus "{bus}". In its customer '
                 f"column, write one of: {some([c.name for c in here], 10)}.",
             )
-        units.append(replace(unit, customer=fitting[0]))
+        units.append(replace(unit, customer=fitting[0] if len(fitting) == 1 else ""))
     return replace(design, units=tuple(units))
 
 
@@ -116,6 +121,8 @@ def _listed(
                 raise InputError(
                     place, f"{column} cannot be {value:g}. Write one from {low:g} to {high:g}."
                 )
+        if given.get("homes", 0) % 1:
+            raise InputError(place, "homes is a count. Write a whole number.")
         loads = _loads(text, feeder, place)
         name = text["name"] or text["bus"] or loads[0].name.partition(".")[2]
         if name.lower() in customers:
@@ -135,6 +142,8 @@ def _listed(
             power_factor=given.get("power_factor"),
             roof_kw=given.get("roof_kw", usual.roof_kw),
             critical=given.get("critical", usual.critical),
+            homes=int(given["homes"]) if "homes" in given else None,
+            autocorrelation=given.get("autocorrelation"),
         )
     return list(customers.values())
 

@@ -2,16 +2,20 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias, cast
 
+import numpy as np
 import pandas as pd
 
+from cosim.inputs.catalogue import Catalogue, find_model
 from cosim.inputs.controls import resolve_control
 from cosim.inputs.spreadsheet import unguard
 from cosim.inputs.study import Study
 from cosim.inputs.tables import Table, read_table, table_from_frame
+from cosim.model.arrays import Floats
 from cosim.model.connection import connect
 from cosim.model.design import KINDS, Design, Kind, Unit
 from cosim.model.errors import InputError, suggest
@@ -30,10 +34,10 @@ COLUMNS = (
     "priority",
     "power_factor",
 )
-PLANNING_COLUMNS = ("customer", "initial_kwh")
+PLANNING_COLUMNS = ("customer", "initial_kwh", "model", "units", "min_power_factor", "kvar")
 UPGRADE = "transformer"  # the kind of a row that replaces one
-_REQUIRED = COLUMNS[:4]
-_NUMERIC = ("kw", "kva", "kwh", "power_factor", "initial_kwh")
+
+_NUMERIC = ("kw", "kva", "kwh", "power_factor", "initial_kwh", "units", "min_power_factor", "kvar")
 
 DesignSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
@@ -57,13 +61,18 @@ def design_table(source: DesignSource) -> Table:
             lambda names: len(set(names) & set(COLUMNS)) >= 2,
             f"the columns {','.join(COLUMNS[:7])}",
         )
+    return checked_columns(table)
+
+
+def checked_columns(table: Table) -> Table:
     table.refuse_misspelt([*COLUMNS, *PLANNING_COLUMNS])
-    if missing := [column for column in _REQUIRED if column not in table.columns]:
-        raise InputError(table.name, f'the column "{missing[0]}" is missing. Add it.')
+    table.require(*COLUMNS[: 3 if "model" in table.columns else 4])
     return table
 
 
-def read_design(table: Table, study: Study, feeder: Feeder, profiles: Profiles) -> Design:
+def read_design(
+    table: Table, study: Study, feeder: Feeder, profiles: Profiles, catalogue: Catalogue
+) -> Design:
     numbers = {c: table.numbers(c, blank_ok=True) for c in _NUMERIC if c in table.columns}
     units: dict[str, Unit] = {}
     upgrades: dict[str, Upgrade] = {}
@@ -75,11 +84,13 @@ def read_design(table: Table, study: Study, feeder: Feeder, profiles: Profiles) 
             if upgrades.setdefault(upgrade.transformer, upgrade) is not upgrade:
                 raise InputError(table.place(row), f'"{text["name"]}" is replaced twice. Keep one.')
             continue
-        unit = _unit(text, given, table.place(row), study, feeder)
+        unit = _unit(text, given, table.place(row), study, feeder, catalogue)
+        if "kvar" in given:
+            unit = replace(unit, schedule_kvar=np.full(profiles.horizon.steps, given["kvar"]))
         if unit.name.lower() in units:
             raise InputError(table.place(row), f'the name "{unit.name}" is used twice. Rename one.')
         if unit.control.mode != "optimal_pq":
-            require_profile(unit.kind, profiles, table.place(row))
+            require_profile(profiles.resource_of(unit), profiles, table.place(row))
         units[unit.name.lower()] = unit
     built = tuple(unit for unit in units.values() if unit.kw > 0 or unit.kva > 0)
     return Design(built, tuple(upgrades.values()))
@@ -107,17 +118,45 @@ def require_profile(kind: str, profiles: Profiles, place: str) -> None:
         raise InputError(place, f"{kind} needs a profile. Set {keys} under [profiles].")
 
 
+def require_output(kind: str, outputs: Iterable[Floats], place: str) -> None:
+    if not any(output.any() for output in outputs):
+        raise InputError(
+            place,
+            f"the {kind} profile is zero at every step, so no size would be put to any test. "
+            "Choose a time with output.",
+        )
+
+
 def _unit(
-    text: Mapping[str, str], given: Mapping[str, float], place: str, study: Study, feeder: Feeder
+    text: Mapping[str, str],
+    given: Mapping[str, float],
+    place: str,
+    study: Study,
+    feeder: Feeder,
+    catalogue: Catalogue,
 ) -> Unit:
-    for column in ("name", "kind", "bus", "kw"):
-        if not text[column]:
+    for column in (
+        "name",
+        "kind",
+        "bus",
+        "units" if text.get("model") and "kw" not in given else "kw",
+    ):
+        if not text.get(column):
             raise InputError(place, f"{column} is empty. Fill it in.")
     kind = text["kind"].lower()
     if kind not in KINDS:
         remedy = suggest(kind, [*KINDS, UPGRADE])
         raise InputError(place, f'kind "{text["kind"]}" is not known. {remedy}')
-    kw, kva, kwh = given["kw"], given.get("kva", given["kw"]), given.get("kwh", 0.0)
+    count = given.get("units")
+    if count is not None and (count < 0 or count % 1):
+        raise InputError(place, "units is a count. Write a whole number.")
+    model = find_model(catalogue, kind, text["model"], place) if text.get("model") else None
+    kw = given.get("kw", 0.0)
+    if model is not None and count is not None:
+        kw = round(count * model.kw, 9)
+        if not math.isclose(given.get("kw", kw), kw, rel_tol=1e-3):
+            raise InputError(place, f"{count:g} of this model make {kw:g} kW. Correct kw or units.")
+    kva, kwh = given.get("kva", kw), given.get("kwh", 0.0)
     if min(kw, kva, kwh) < 0 or (kw > 0 and kva == 0):
         raise InputError(
             place, "kw, kva and kwh are ratings. Write them above 0, or leave kva empty."
@@ -131,6 +170,7 @@ def _unit(
         text.get("curve") or None,
         text.get("priority", "").lower() or None,
         given.get("power_factor"),
+        given.get("min_power_factor"),
     )
     connection = connect(feeder, text["bus"], place)
     if not 0 <= given.get("initial_kwh", 0.0) <= kwh:
@@ -139,4 +179,6 @@ def _unit(
         *(text["name"], cast(Kind, kind), text["bus"], connection, kw, kva, kwh, control),
         customer=text.get("customer", ""),
         initial_kwh=given.get("initial_kwh"),
+        model=model.name if model else "",
+        units=None if count is None else int(count),
     )

@@ -7,15 +7,23 @@ from typing import TypeAlias
 
 import pandas as pd
 
+from cosim.inputs.catalogue import Catalogue
 from cosim.inputs.customers import behind_meters
-from cosim.inputs.designs import COLUMNS, PLANNING_COLUMNS, DesignSource, design_table, read_design
+from cosim.inputs.designs import (
+    COLUMNS,
+    PLANNING_COLUMNS,
+    DesignSource,
+    checked_columns,
+    design_table,
+    read_design,
+)
 from cosim.inputs.schedules import schedules_beside, with_schedules
-from cosim.inputs.study import Study
-from cosim.inputs.tables import Table
+from cosim.inputs.study import Study, source_of
+from cosim.inputs.tables import Table, given_table
 from cosim.inputs.text import is_unicode, sha256
 from cosim.model.community import Community
 from cosim.model.design import Design
-from cosim.model.errors import Note
+from cosim.model.errors import InputError, Note
 from cosim.model.feeder import Feeder
 from cosim.model.profiles import Profiles
 
@@ -46,9 +54,14 @@ class GivenDesign:
         return cls(table, file, found(schedules, False), found(island_schedules, True))
 
     def fit(
-        self, study: Study, feeder: Feeder, profiles: Profiles, community: Community | None
+        self,
+        study: Study,
+        feeder: Feeder,
+        profiles: Profiles,
+        community: Community | None,
+        catalogue: Catalogue,
     ) -> tuple[Design, list[Note]]:
-        design = read_design(self.table, study, feeder, profiles)
+        design = read_design(self.table, study, feeder, profiles, catalogue)
         design = behind_meters(design, community, self.table.name) if community else design
         is_judged = bool(community and community.battery)
         design = with_schedules(
@@ -62,7 +75,9 @@ class GivenDesign:
             "Units have no output at any step, so nothing puts them to the test": [
                 u.name
                 for u in unscheduled
-                if u.kind != "storage" and not profiles.offered_kw(u).any()
+                if u.kind != "storage"
+                and u.schedule_kvar is None
+                and not profiles.offered_kw(u).any()
             ],
             "kva is under half of kw, so most of the output is clipped": [
                 unit.name for unit in design.units if unit.kva < unit.kw / 2
@@ -85,3 +100,24 @@ class GivenDesign:
         named = (self.file, self.schedules, self.island_schedules)
         files = [path for path in named if isinstance(path, Path)]
         return {path.name: sha256(path.read_bytes()) for path in files}
+
+
+def existing_units(
+    study: Study, feeder: Feeder, profiles: Profiles, catalogue: Catalogue
+) -> Design:
+    """What `feeder.existing` adds to the feeder."""
+    if study.feeder.existing is None:
+        return Design()
+    source, wanted = source_of(study), f"the columns {','.join(COLUMNS[:4])}"
+    place = source.place("feeder", "existing")
+    table = checked_columns(given_table(study.feeder.existing, source, place, {"kind"}, wanted))
+    design = read_design(table, study, feeder, profiles, catalogue)
+    if design.upgrades or any(
+        unit.kind == "storage" or unit.control.mode == "optimal_pq" for unit in design.units
+    ):
+        raise InputError(
+            table.name,
+            "existing units have no schedule, and replace nothing. Put storage, optimal_pq and "
+            "transformers in the design or the master.",
+        )
+    return with_schedules(design, None, profiles, None)

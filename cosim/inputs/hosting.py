@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from cosim.inputs.candidates import bus_names
 from cosim.inputs.controls import resolve_control
-from cosim.inputs.designs import require_profile
+from cosim.inputs.designs import require_output, require_profile
 from cosim.inputs.study import Study, source_of
 from cosim.inputs.study_hosting import HostingSection
 from cosim.model.connection import connect
@@ -27,12 +27,13 @@ def read_question(study: Study, feeder: Feeder, profiles: Profiles) -> Question:
 
     require_profile(asked.kind, profiles, place("kind"))
     newcomers = tuple(_newcomer(study, mode, place) for mode in asked.control)
-    if not newcomers[0].output(profiles).any():
+    require_output(asked.kind, [newcomers[0].output(profiles)], place("kind"))
+    if any(resource.startswith(f"{asked.kind}@") for resource in profiles.output):
         raise InputError(
-            place("kind"),
-            f"the {asked.kind} profile is zero at every step, so no size would be put to any test. "
-            "Choose a time with output.",
+            place("kind"), f"hosting takes one {asked.kind} profile for all buses. Give only that."
         )
+    if profiles.horizon.has_scenarios and (asked.flexible_kw or asked.flexible_ratio):
+        raise InputError(place(), "flexible connections need a time series, not scenarios.")
     criteria = Criteria(
         tuple(name for name in CRITERIA if name in asked.criteria),
         *(asked.voltage_change, asked.voltage_unbalance, asked.regulator_deviation),

@@ -1,4 +1,4 @@
-"""Fit a study's `[limits]` to its horizon."""
+"""Fit a study's `[limits]` and `[source]` to its horizon."""
 
 import math
 from dataclasses import fields, replace
@@ -8,18 +8,38 @@ from cosim.model.allowance import Allowance
 from cosim.model.errors import InputError
 from cosim.model.horizon import Horizon
 from cosim.model.limits import Limits
+from cosim.model.source import SourceLimits
 
 
 def read_limits(study: Study, horizon: Horizon) -> Limits:
-    plain = {f.name: getattr(study.limits, f.name) for f in fields(Limits)}
+    plain = {f.name: getattr(study.limits, f.name) for f in fields(Limits) if f.name != "source"}
     allowances = [_allowance(study, i, horizon) for i in range(len(study.limits.allowances))]
-    return replace(Limits(**plain), allowances=tuple(allowances))
+    limits = replace(Limits(**plain), allowances=tuple(allowances), source=_source_limits(study))
+    if study.source.grid_former is None:
+        return limits
+    if "preexisting" in study.limits.model_fields_set and limits.preexisting != "strict":
+        raise InputError(
+            source_of(study).place("limits", "preexisting"),
+            "an isolated grid does not run on its grid former alone, so no violation of that "
+            'baseline can be excused. Write "strict", or leave the key out.',
+        )
+    return replace(limits, preexisting="strict")
+
+
+def _source_limits(study: Study) -> SourceLimits | None:
+    asked = study.source
+    given = asked.model_dump(exclude={"grid_former", "voltage_pu"}, exclude_none=True)
+    if asked.grid_former is not None:
+        return SourceLimits(**{"max_export_kw": 0.0, **given}, is_isolated=True)
+    return SourceLimits(**given) if given else None
 
 
 def _allowance(study: Study, number: int, horizon: Horizon) -> Allowance:
     asked = study.limits.allowances[number]
     key = "average" if asked.average else "duration"
     place = source_of(study).place("limits", "allowances", number, key)
+    if horizon.has_scenarios:
+        raise InputError(place, "scenarios do not say how long a state lasts. Remove this table.")
     steps, rest = divmod(round(getattr(asked, key).total_seconds()), horizon.step_s)
     if rest:
         raise InputError(

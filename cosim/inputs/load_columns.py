@@ -1,4 +1,4 @@
-"""Wide tables of load profiles, and which load follows which column."""
+"""Wide tables of profiles, and which load follows which column."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ from cosim.model.errors import InputError, suggest
 from cosim.model.feeder import Feeder
 from cosim.model.profiles import LoadProfile
 
+WIDE_KEYS = {"loads": "load", "loads_kw": "load_kw", "pv_sites": "pv", "wind_sites": "wind"}
+
 
 @dataclass(frozen=True)
 class LoadColumn:
@@ -24,25 +26,28 @@ class LoadColumn:
     in_kw: bool
 
 
-def read_wide_tables(study: Study) -> dict[str, tuple[bool, Series]]:
-    """Each column, and whether it is in kW."""
-    source, found = source_of(study), dict[str, tuple[bool, Series]]()
-    for key in ("loads", "loads_kw"):
+def read_wide_tables(study: Study) -> dict[str, Series]:
+    """Each column, named as a table of scenarios would: "load.NAME", "load_kw.NAME", "pv.BUS"."""
+    source, found = source_of(study), dict[str, Series]()
+    for key, stem in WIDE_KEYS.items():
         given, place = getattr(study.profiles, key), source.place("profiles", key)
+        each = "load, customer or class" if key.startswith("load") else "bus"
         if given is None:
             continue
         if isinstance(given, Path):
-            wanted = "a time column, and one for each load, customer or class"
+            wanted = f"a time column, and one for each {each}"
             table = read_timed_table(source.path(given), place, wanted)
             columns = series_in_table(table, study.profiles.date_order)
         elif isinstance(given, pd.DataFrame | pd.Series):
             columns = series_in_frame(pd.DataFrame(given), place)
         else:
-            raise InputError(place, "give a CSV file or a DataFrame with a column for each load.")
+            raise InputError(
+                place, f"give a CSV file or a DataFrame with a column for each {each}."
+            )
         for name, series in columns.items():
-            if column_name(name) in found:
+            if f"{stem}.{column_name(name)}" in found:
                 raise InputError(place, f'column "{name}" is given twice. Keep one.')
-            found[column_name(name)] = (key == "loads_kw", series)
+            found[f"{stem}.{column_name(name)}"] = series
     return found
 
 
@@ -90,3 +95,10 @@ def assign_columns(
             columns[name].table, f'column "{name}" names no load, customer or class. {remedy}'
         )
     return profiles
+
+
+def check_sites(sites: Mapping[str, str], feeder: Feeder) -> None:
+    """A misspelt bus would silently take the profile that all share."""
+    for bus in (bus for bus in sites if bus not in feeder.buses):
+        remedy = suggest(bus, feeder.buses, "Rename it, or remove it.")
+        raise InputError(sites[bus], f'column "{bus}" names no bus of the feeder. {remedy}')

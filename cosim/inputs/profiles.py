@@ -10,7 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.inputs.load_columns import LoadColumn, read_wide_tables
+from cosim.inputs.catalogue import Catalogue, read_catalogue
+from cosim.inputs.load_columns import WIDE_KEYS, LoadColumn, read_wide_tables
+from cosim.inputs.months import richest_months
+from cosim.inputs.scenarios import SERIES, read_scenarios
 from cosim.inputs.series import (
     TIME_COLUMNS,
     Series,
@@ -19,8 +22,7 @@ from cosim.inputs.series import (
     series_in_table,
 )
 from cosim.inputs.study import Study, source_of
-from cosim.inputs.text import sha256
-from cosim.inputs.weather import on_calendar, pv_output, read_weather
+from cosim.inputs.weather import Weather, on_calendar, read_weather, year_on_array
 from cosim.model.arrays import Floats
 from cosim.model.errors import InputError, Note, some
 from cosim.model.horizon import Horizon
@@ -30,49 +32,88 @@ _DEFAULT_START = datetime(2021, 1, 1)
 _MOST_STEPS = 6_000_000  # over ten years of minutes
 _PVLIB = "pvlib:"
 # Past these, a profile is surely in kW or per cent. Meters show a little negative PV at night.
-_PLAUSIBLE = {"load": (-10.0, 10.0), "pv": (-0.02, 1.6), "wind": (-0.02, 1.6)}
+_PLAUSIBLE = {
+    "load": (-10.0, 10.0, "multiplies nominal power: divide it by the rating"),
+    "load_kw": (-np.inf, np.inf, ""),
+    "pv": (-0.02, 1.6, "is in kW per kW of rating: divide it by the rating"),
+    "wind": (-0.02, 1.6, "is in kW per kW of rating: divide it by the rating"),
+    "wind_speed": (0.0, 100.0, "is in m/s"),
+    "irradiance": (-20.0, 1800.0, "is in W/m²"),
+    "temperature": (-90.0, 70.0, "is in °C"),
+}
+Columns = dict[str, tuple[str, Floats]]  # such as "pv" or "pv.675": where it is from, and values
 
 
 @dataclass(frozen=True)
 class ReadProfiles:
     profiles: Profiles
     notes: tuple[Note, ...]
-    hashes: dict[str, str]
     load_columns: Mapping[str, LoadColumn]
+    catalogue: Catalogue
+    sites: Mapping[str, str]  # each bus with a profile of its own, and the table that has it
 
 
 def read_profiles(study: Study) -> ReadProfiles:
     source = source_of(study)
-    given = {key: getattr(study.profiles, key) for key in _PLAUSIBLE}
-    given = {key: value for key, value in given.items() if value is not None}
-    series = {k: _series(study, k, v) for k, v in given.items() if not isinstance(v, int | float)}
-    wide = read_wide_tables(study)
-    timed = [*series.values(), *(found for _, found in wide.values())]
-    horizon = _horizon(study, timed)
-    named = (*given.values(), study.profiles.loads, study.profiles.loads_kw)
-    files = {value: source.path(value) for value in named if isinstance(value, Path)}
-    notes = []
+    horizon, columns, notes = _from_scenarios(study) if study.scenarios else _from_series(study)
+    for key in SERIES:
+        if isinstance(value := getattr(study.profiles, key), int | float):
+            place = source.place("profiles", key)
+            if key in columns:
+                raise InputError(place, f"the scenarios give {key} too. Keep one.")
+            columns[key] = (place, np.full(horizon.steps, float(value)))
+    wind_height_m = None
     if study.profiles.weather is not None:
-        files[study.profiles.weather] = weather_path(study)
-        series["pv"], note = _pv_from_weather(study, horizon)
-        notes.append(note)
-    if finer := {s.name: 0 for s in timed if s.step_s and s.step_s < horizon.step_s}:
-        message = "Profiles finer than the step are averaged, which lowers their peaks"
-        notes.append(Note("assumption", message, tuple(finer)))
+        weather = read_weather(weather_path(study), source.place("profiles", "weather"))
+        wind_height_m = None if "wind_speed" in columns else weather.wind_height_m
+        columns = _from_weather(study, weather, horizon, notes) | columns
+    values = {key: _plausible(key, *column, horizon) for key, column in columns.items()}
+    if count := study.time.richest_months:
+        place = source.place("time", "richest_months")
+        horizon, steps, note = richest_months(horizon, values, count, place)
+        values, notes = {key: own[steps] for key, own in values.items()}, [*notes, note]
 
-    values = {key: found.on(horizon) for key, found in series.items()}
-    values |= {k: np.full(horizon.steps, float(v)) for k, v in given.items() if k not in series}
-    for key, found in values.items():
-        place = series[key].name if key in series else source.place("profiles", key)
-        values[key] = _plausible(key, found, place, horizon)
-    load = values.pop("load", None)
-    hashes = {name.as_posix(): sha256(path.read_bytes()) for name, path in files.items()}
-    columns = {}
-    for name, (in_kw, column) in wide.items():
-        own, place = column.on(horizon), f'{column.name}, column "{name}"'
-        own = own if in_kw else _plausible("loads", own, place, horizon)
-        columns[name] = LoadColumn(column.name, own, in_kw)
-    return ReadProfiles(Profiles(horizon, load, values), tuple(notes), hashes, columns)
+    catalogue, output, more = read_catalogue(study, values, wind_height_m)
+    loads, sites = dict[str, LoadColumn](), dict[str, str]()
+    for key, own in values.items():
+        stem, _, name = key.partition(".")
+        if stem in ("pv", "wind"):
+            output[f"{stem}@{name}" if name else stem] = own
+            sites |= {name: columns[key][0]} if name else {}
+        elif name in loads:
+            raise InputError(columns[key][0], f'column "{name}" is given twice. Keep one.')
+        elif name:
+            loads[name] = LoadColumn(columns[key][0], own, stem == "load_kw")
+    profiles = Profiles(horizon, values.get("load"), output)
+    return ReadProfiles(profiles, (*notes, *more), loads, catalogue, sites)
+
+
+def _from_series(study: Study) -> tuple[Horizon, Columns, list[Note]]:
+    given = {key: getattr(study.profiles, key) for key in SERIES}
+    series = {
+        key: _series(study, key, value)
+        for key, value in given.items()
+        if not isinstance(value, int | float | None)
+    } | read_wide_tables(study)
+    horizon = _horizon(study, list(series.values()))
+    finer = {s.name: 0 for s in series.values() if s.step_s and s.step_s < horizon.step_s}
+    message = "Profiles finer than the step are averaged, which lowers their peaks"
+    notes = [Note("assumption", message, tuple(finer))] * bool(finer)
+    return horizon, {key: (own.name, own.on(horizon)) for key, own in series.items()}, notes
+
+
+def _from_scenarios(study: Study) -> tuple[Horizon, Columns, list[Note]]:
+    timed = [("time", key) for key in ("start", "end", "richest_months")]
+    timed += [("profiles", key) for key in (*SERIES, *WIDE_KEYS, "weather")]
+    for section, key in timed:
+        value = getattr(getattr(study, section), key)
+        if value is not None and not (key in SERIES and isinstance(value, int | float)):
+            raise InputError(
+                source_of(study).place(section, key),
+                "scenarios take the place of a time series. Remove this key, or [scenarios].",
+            )
+    found = read_scenarios(study)
+    return found.horizon, {k: (found.name, own) for k, own in found.columns.items()}, found.notes
 
 
 def weather_path(study: Study) -> Path:
@@ -88,8 +129,8 @@ def _series(study: Study, key: str, value: Any) -> Series:
     place = source_of(study).place("profiles", key)
     if isinstance(value, Path):
         table = read_timed_table(source_of(study).path(value), place, "the columns time,value")
-        if "value" in table.columns:
-            kept = {c: cells for c, cells in table.columns.items() if c in (*TIME_COLUMNS, "value")}
+        if own := next((name for name in (key, "value") if name in table.columns), None):
+            kept = {c: cells for c, cells in table.columns.items() if c in (*TIME_COLUMNS, own)}
             table = replace(table, columns=kept)
         place, columns = table.name, series_in_table(table, study.profiles.date_order)
     else:
@@ -103,17 +144,20 @@ def _series(study: Study, key: str, value: Any) -> Series:
     return next(iter(columns.values()))
 
 
-def _pv_from_weather(study: Study, horizon: Horizon) -> tuple[Series, Note]:
+def _from_weather(study: Study, weather: Weather, horizon: Horizon, notes: list[Note]) -> Columns:
     asked = study.profiles
-    weather = read_weather(weather_path(study), source_of(study).place("profiles", "weather"))
     tilt = abs(weather.latitude) if asked.tilt_deg is None else asked.tilt_deg
     azimuth = 180.0 * (weather.latitude >= 0) if asked.azimuth_deg is None else asked.azimuth_deg
-    year = pv_output(weather, tilt, azimuth, asked.system_losses)
+    year = year_on_array(weather, tilt, azimuth, asked.system_losses)
     message = (
         f"PV comes from {weather.name}: tilt {tilt:g}°, azimuth {azimuth:g}°, "
-        f"{asked.system_losses:.0%} losses, {year.sum():,.0f} kWh per kW a year"
+        f"{asked.system_losses:.0%} losses, {year['pv'].sum():,.0f} kWh per kW a year"
     )
-    return on_calendar(year, weather.name, horizon), Note("assumption", message)
+    notes.append(Note("assumption", message))
+    return {
+        key: (weather.name, on_calendar(own, weather.name, horizon).on(horizon))
+        for key, own in year.items()
+    }
 
 
 def _horizon(study: Study, series: Sequence[Series]) -> Horizon:
@@ -143,14 +187,15 @@ def _horizon(study: Study, series: Sequence[Series]) -> Horizon:
     return Horizon(start, step_s, steps)
 
 
-def _plausible(key: str, values: Floats, place: str, horizon: Horizon) -> Floats:
-    is_load = key.startswith("load")
-    low, high = _PLAUSIBLE["load" if is_load else key]
+def _plausible(key: str, place: str, values: Floats, horizon: Horizon) -> Floats:
+    stem, _, name = key.partition(".")
+    low, high, meaning = _PLAUSIBLE[stem]
     if (bad := np.flatnonzero(~((low <= values) & (values <= high)))).size:
-        meaning = "multiplies nominal power" if is_load else "is in kW per kW of rating"
         raise InputError(
-            f"{place}, at {horizon.time_of(bad[0]):%Y-%m-%d %H:%M}",
-            f"{values[bad[0]]:g} is outside {low:g} to {high:g}. A {key} profile {meaning}: "
-            f"divide it by the rating{', or give it as loads_kw' * (key == 'loads')}.",
+            place + f', column "{name}"' * bool(name) + f", at {horizon.when(bad[0])}",
+            f"{values[bad[0]]:g} is outside {low:g} to {high:g}. A {stem} profile {meaning}"
+            f"{', or give it as loads_kw' * key.startswith('load.')}.",
         )
-    return values if is_load else np.maximum(values, 0.0)
+    if stem == "irradiance" and 0 < values.max() < 2:
+        raise InputError(place, "the irradiance looks like kW/m². Write it in W/m².")
+    return np.maximum(values, 0.0) if stem in ("pv", "wind", "irradiance") else values

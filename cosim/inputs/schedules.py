@@ -12,6 +12,7 @@ from cosim.inputs.tables import column_name
 from cosim.model.arrays import Floats
 from cosim.model.design import Design, Unit
 from cosim.model.errors import InputError, suggest
+from cosim.model.horizon import Horizon
 from cosim.model.profiles import Profiles
 
 _ROUNDING = 1e-4  # of a rating, for schedules saved with few digits
@@ -34,11 +35,12 @@ def with_schedules(
     `check_energy` is for studies in which no verdict covers the state of charge.
     """
     place, columns = "schedules", {}
+    spanned_s = profiles.horizon.step_s if profiles.horizon.spans else None
     if isinstance(source, Path):
         table = read_timed_table(source, place, "the columns time,NAME.kw,NAME.kvar")
-        place, columns = table.name, series_in_table(table, date_order)
+        place, columns = table.name, series_in_table(table, date_order, spanned_s)
     elif source is not None:
-        columns = series_in_frame(source, place)
+        columns = series_in_frame(source, place, spanned_s)
     given = {column_name(unguard(name)): s.on(profiles.horizon) for name, s in columns.items()}
     known = [column_name(f"{unit.name}.{part}") for unit in design.units for part in ("kw", "kvar")]
     for name in given:
@@ -46,7 +48,7 @@ def with_schedules(
             remedy = suggest(name, known, "Name each column UNIT.kw or UNIT.kvar.")
             raise InputError(place, f'column "{name}" belongs to no unit of the design. {remedy}')
     units = tuple(
-        replace(unit, schedule_kw=given.get(kw), schedule_kvar=given.get(kvar))
+        replace(unit, schedule_kw=given.get(kw), schedule_kvar=given.get(kvar, unit.schedule_kvar))
         for unit, kw, kvar in zip(design.units, known[::2], known[1::2], strict=True)
     )
     for unit in units:
@@ -57,8 +59,9 @@ def with_schedules(
 def _check(unit: Unit, profiles: Profiles, place: str, check_energy: bool) -> None:
     def refuse_where(excess: Floats, problem: str) -> None:
         if (steps := np.flatnonzero(excess > _ROUNDING * max(unit.kw, unit.kva))).size:
-            when = profiles.horizon.time_of(steps[0])
-            raise InputError(f"{place}, at {when:%Y-%m-%d %H:%M}", f'"{unit.name}" {problem}')
+            raise InputError(
+                f"{place}, at {profiles.horizon.when(steps[0])}", f'"{unit.name}" {problem}'
+            )
 
     is_scheduled = unit.control.mode == "optimal_pq"
     if unit.schedule_kvar is not None and not is_scheduled:
@@ -68,7 +71,7 @@ def _check(unit: Unit, profiles: Profiles, place: str, check_energy: bool) -> No
     if unit.schedule_kw is None:
         if is_scheduled and (
             unit.schedule_kvar is None
-            or unit.kind not in (*profiles.output, "storage", "generator")
+            or profiles.resource_of(unit) not in (*profiles.output, "storage", "generator")
         ):
             raise InputError(
                 place,
@@ -77,21 +80,19 @@ def _check(unit: Unit, profiles: Profiles, place: str, check_energy: bool) -> No
             )
     else:
         kw = unit.schedule_kw
-        ceiling = unit.kw * profiles.output.get(unit.kind, np.ones(1))
+        ceiling = unit.kw * profiles.output.get(profiles.resource_of(unit), np.ones(1))
         refuse_where(kw - ceiling, "is scheduled above its rating or its profile. Lower the kW.")
         floor = -unit.kw if unit.kind == "storage" else 0.0
         refuse_where(floor - kw, f"cannot go below {floor:g} kW. Injection is positive.")
         if unit.kind == "storage" and check_energy:
             # At any efficiency, a store gives out no more than it holds plus what it takes in.
-            given_kwh = np.cumsum(np.r_[0.0, kw]) * profiles.horizon.step_h
-            drawn_kwh = (given_kwh - np.minimum.accumulate(given_kwh))[1:]
             refuse_where(
-                drawn_kwh - unit.kwh, f"has given more than its {unit.kwh:g} kWh. Charge it first."
+                _deepest_kwh(kw, profiles.horizon) - unit.kwh,
+                f"has given more than its {unit.kwh:g} kWh. Charge it first.",
             )
-            kept_kwh = np.cumsum(np.r_[0.0, -kw * np.where(kw < 0, _LOWEST_EFFICIENCY, 1.0)])
-            stored_kwh = (kept_kwh - np.minimum.accumulate(kept_kwh))[1:] * profiles.horizon.step_h
+            kept_kw = -kw * np.where(kw < 0, _LOWEST_EFFICIENCY, 1.0)
             refuse_where(
-                stored_kwh - unit.kwh,
+                _deepest_kwh(kept_kw, profiles.horizon) - unit.kwh,
                 f"has taken in more than its {unit.kwh:g} kWh. Discharge it first.",
             )
     if is_scheduled:
@@ -102,3 +103,14 @@ def _check(unit: Unit, profiles: Profiles, place: str, check_energy: bool) -> No
         refuse_where(
             np.hypot(kw, kvar) - unit.kva, f"needs over its {unit.kva:g} kVA. Lower kW or kvar."
         )
+        if (ratio := unit.control.most_kvar_per_kw) is not None:
+            refuse_where(
+                np.abs(kvar) - ratio * np.abs(kw),
+                f"is below its min_power_factor of {unit.control.min_power_factor:g}. Lower kvar.",
+            )
+
+
+def _deepest_kwh(kw: Floats, horizon: Horizon) -> Floats:
+    """The most energy over any stretch that ends at each step, within its span."""
+    sums = [np.cumsum(np.r_[0.0, kw[run]]) * horizon.step_h for run in horizon.runs]
+    return np.concatenate([(own - np.minimum.accumulate(own))[1:] for own in sums])

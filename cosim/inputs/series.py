@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,12 @@ class Series:
         return self.start + timedelta(seconds=len(self.values) * (self.step_s or study_step_s))
 
     def on(self, horizon: Horizon) -> Floats:
+        values = np.concatenate([self._on_part(part) for part in horizon.parts])
+        for step in np.flatnonzero(np.isnan(values)).tolist():
+            raise InputError(self.name, f"it has no row for {horizon.when(step)}. Add one.")
+        return values
+
+    def _on_part(self, horizon: Horizon) -> Floats:
         end = self.end(horizon.step_s)
         if self.start > horizon.start or end < horizon.end:
             raise InputError(
@@ -49,8 +56,10 @@ def read_timed_table(path: Path, place: str, wanted: str) -> Table:
     )
 
 
-def series_in_table(table: Table, date_order: str | None) -> dict[str, Series]:
-    """A series for each column but the time."""
+def series_in_table(
+    table: Table, date_order: str | None, spanned_s: int | None = None
+) -> dict[str, Series]:
+    """A series for each column but the time. With `spanned_s`, that is the step, gaps or none."""
     if not table.rows:
         raise InputError(table.name, "there are no rows under the header. Add the values.")
     timed = [name for name in table.columns if name in TIME_COLUMNS]
@@ -60,29 +69,42 @@ def series_in_table(table: Table, date_order: str | None) -> dict[str, Series]:
             " ".join(p) for p in zip(table.columns["date"], table.columns["time"], strict=True)
         ]
     times = parse_times(cells, table.place, date_order)
-    step_s = _even_step_s(times, table.place)
-    return {
-        name: Series(table.name, times[0].to_pydatetime(), step_s, table.numbers(name))
-        for name in table.columns
-        if name not in timed
-    }
+    make = _maker(table.name, times, table.place, spanned_s)
+    return {name: make(table.numbers(name)) for name in table.columns if name not in timed}
 
 
-def series_in_frame(frame: pd.DataFrame, place: str) -> dict[str, Series]:
+def series_in_frame(
+    frame: pd.DataFrame, place: str, spanned_s: int | None = None
+) -> dict[str, Series]:
     """The same from pandas, with times as the index or as a `time` column."""
     if "time" in frame.columns:
         frame = frame.set_index(pd.DatetimeIndex(frame["time"])).drop(columns="time")
     if not isinstance(frame.index, pd.DatetimeIndex) or frame.empty or frame.index.hasnans:
         raise InputError(place, "the values have no times. Give them a pandas DatetimeIndex.")
     times = standard_time(frame.index)
-    step_s = _even_step_s(times, lambda row: f"{place}, row {row + 1}")
+    make = _maker(place, times, lambda row: f"{place}, row {row + 1}", spanned_s)
     found = {}
     for name in frame.columns:
         values = pd.to_numeric(frame[name], errors="coerce").to_numpy(float, na_value=np.nan)
         if (bad := np.flatnonzero(~np.isfinite(values))).size:
             raise InputError(f"{place}, at {times[bad[0]]}", "this is not a number. Fill it in.")
-        found[str(name)] = Series(place, times[0].to_pydatetime(), step_s, values)
+        found[str(name)] = make(values)
     return found
+
+
+def _maker(
+    name: str, times: pd.DatetimeIndex, place_of: Callable[[int], str], spanned_s: int | None
+) -> Callable[[Floats], Series]:
+    slots = (times - times[0]).total_seconds().to_numpy() / (spanned_s or 1)
+    if spanned_s is None or (slots % 1).any() or (np.diff(slots) <= 0).any():
+        return partial(Series, name, times[0].to_pydatetime(), _even_step_s(times, place_of))
+
+    def make(values: Floats) -> Series:
+        spread = np.full(int(slots[-1]) + 1, np.nan)
+        spread[slots.astype(int)] = values
+        return Series(name, times[0].to_pydatetime(), spanned_s, spread)
+
+    return make
 
 
 def _even_step_s(times: pd.DatetimeIndex, place_of: Callable[[int], str]) -> int | None:

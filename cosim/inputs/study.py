@@ -1,5 +1,6 @@
 """The study: every key with its type, default and meaning, declared once."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -13,10 +14,21 @@ from cosim.inputs.study_community import (
     StorageSection,
     TariffSection,
 )
-from cosim.inputs.study_fields import Moment, Number, Points, PowerFactor, Profile, Section, Step
+from cosim.inputs.study_fields import (
+    Count,
+    Moment,
+    Number,
+    Points,
+    PowerFactor,
+    Profile,
+    Rows,
+    Section,
+    Step,
+)
 from cosim.inputs.study_hosting import HostingSection
-from cosim.inputs.study_limits import LimitsSection
+from cosim.inputs.study_limits import LimitsSection, LoadMarginSection, SourceSection
 from cosim.inputs.study_optimize import OptimizeSection
+from cosim.inputs.study_resources import CatalogueSection, ScenariosSection, SyntheticLoadsSection
 from cosim.inputs.study_source import StudySource
 from cosim.model.curves import PRESETS
 from cosim.model.inverter import LowOutputVars, Priority
@@ -32,6 +44,10 @@ class FeederSection(Section):
         description="Keep each load's own model from 0.6 to 1.5 pu. Otherwise OpenDSS turns it "
         "into an impedance outside its `vminpu` and `vmaxpu` (0.95 and 1.05 unless set).",
     )
+    existing: Rows | None = Field(
+        default=None,
+        description="Units in the format of a design, which count as part of the feeder.",
+    )
 
 
 class TimeSection(Section):
@@ -44,6 +60,9 @@ class TimeSection(Section):
     step: Step | None = Field(
         default=None,
         description='From `"1min"` to `"1h"`. Default: the profiles\' finest, else an hour.',
+    )
+    richest_months: Count | None = Field(
+        default=None, ge=1, description="Keep only so many months, those with most sun and wind."
     )
 
 
@@ -61,7 +80,16 @@ class ProfilesSection(Section):
         default=None, description="AC kW per kW of DC rating, before the inverter's kVA limit."
     )
     wind: Profile | None = Field(default=None, description="kW per kW of rating.")
-    weather: Path | None = Field(default=None, description="A TMY3 or EPW file, in place of `pv`.")
+    pv_sites: Profile | None = Field(
+        default=None, description="A wide table like `pv`, with a column for each bus that differs."
+    )
+    wind_sites: Profile | None = Field(default=None, description="The same for `wind`.")
+    wind_speed: Profile | None = Field(default=None, description="In m/s, for a catalogue.")
+    irradiance: Profile | None = Field(default=None, description="In W/m² on the array, likewise.")
+    temperature: Profile | None = Field(default=None, description="Of the air in °C, likewise.")
+    weather: Path | None = Field(
+        default=None, description="A TMY3 or EPW file, in place of `pv` and of the three above."
+    )
     tilt_deg: Number | None = Field(
         default=None, ge=0, le=90, description="Array tilt, with `weather`. Default: the latitude."
     )
@@ -72,7 +100,10 @@ class ProfilesSection(Section):
         description="Degrees east of north. Default: towards the equator.",
     )
     system_losses: Number = Field(
-        default=0.14, ge=0, lt=1, description="Share of DC output lost, with `weather`."
+        default=0.14,
+        ge=0,
+        lt=1,
+        description="Share of DC output lost, with `weather` or a catalogue.",
     )
     date_order: Literal["day_first", "month_first"] | None = Field(
         default=None, description="Settles dates such as 01/02/2021."
@@ -136,7 +167,12 @@ class Study(Section):
     feeder: FeederSection
     time: TimeSection = TimeSection()
     profiles: ProfilesSection = ProfilesSection()
+    scenarios: ScenariosSection | None = None
+    synthetic_loads: SyntheticLoadsSection | None = None
+    catalogue: CatalogueSection = CatalogueSection()
     limits: LimitsSection = LimitsSection()
+    source: SourceSection = SourceSection()
+    load_margin: LoadMarginSection | None = None
     inverters: InvertersSection = InvertersSection()
     curves: dict[str, CurveSection] = Field(default_factory=dict)
     customers: CustomersSection = CustomersSection()
@@ -157,7 +193,7 @@ class Study(Section):
             super().__init__(**sections)
         except ValidationError as error:
             raise source.explain(error, Study) from None
-        self._source, self._sections = source, sections
+        self._source, self._sections = source, _copied(sections)
 
 
 def source_of(study: Study) -> StudySource:
@@ -167,3 +203,10 @@ def source_of(study: Study) -> StudySource:
 def sections_of(study: Study) -> dict[str, Any]:
     """The sections as they were given."""
     return study._sections
+
+
+def _copied(given: Any) -> Any:
+    """Tables and lists, so that the caller's later edits cannot reach a variant of the study."""
+    if isinstance(given, Mapping):
+        return {key: _copied(value) for key, value in given.items()}
+    return [_copied(value) for value in given] if isinstance(given, list) else given

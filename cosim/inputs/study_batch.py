@@ -39,4 +39,13 @@ class BatchSection(Section):
     sweep: Annotated[dict[str, tuple[Any, ...]] | None, BeforeValidator(flat_sweep)] = Field(
         default=None, description="Study keys, each with a list of values. All combinations run."
     )
-    design: Path | None = Field(default=None, description="For `validate` and `hosting`.")
+    design: Annotated[tuple[Path, ...], BeforeValidator(one_or_more)] = Field(
+        default=(), description="For `validate` and `hosting`: one design, or several to compare."
+    )
+    break_even: Annotated[dict[str, tuple[float, float]] | None, BeforeValidator(flat_sweep)] = (
+        Field(default=None, description="Study keys, each with the two ends of a range to search.")
+    )
+    break_even_on: Literal["saving", "profit"] = Field(
+        default="saving",
+        description="Where the design starts to cost less than none, or less than nothing.",
+    )

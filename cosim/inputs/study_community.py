@@ -6,6 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from cosim.inputs.study_fields import Moment, Number, Rows, Section
+from cosim.model.community import Metering
+from cosim.model.money import Salvage
 
 Hour = Annotated[int, Field(ge=0, le=24)]
 Positive = Annotated[Number, Field(gt=0)]
@@ -37,6 +39,10 @@ class CustomersSection(Section):
     critical: Number = Field(
         default=1.0, ge=0, le=1, description="Share of load that an island serves, likewise."
     )
+    metering: Metering = Field(
+        default="each",
+        description="Who is billed: each customer; all together, without losses; or the source.",
+    )
 
 
 class Period(Section):
@@ -56,6 +62,7 @@ class Period(Section):
     demand_per_kw: Money = Field(
         default=0, description="On each month's highest import in the period; adds to the others."
     )
+    feed_in_per_kwh: Money | None = Field(default=None, description="Replaces the tariff's.")
 
 
 class TariffSection(Section):
@@ -70,8 +77,15 @@ class TariffSection(Section):
     demand_per_kw: Money = Field(default=0, description="On each month's highest import.")
     reactive_per_kvar: Money = Field(default=0, description="On each month's highest kvar drawn.")
     fixed_per_month: Money = Field(default=0, description="For each meter.")
-    export: Literal["net_metering", "wholesale", "none"] | None = Field(
+    export: Literal["net_metering", "feed_in", "wholesale", "none"] | None = Field(
         default=None, description="What exports earn. Default: what `urdb` says, else nothing."
+    )
+    feed_in_per_kwh: Money | None = Field(
+        default=None, description="For `feed_in` exports. It may be above the energy price."
+    )
+    follows_demand: bool = Field(
+        default=False,
+        description="The energy price holds at the customers' peak, and falls in proportion.",
     )
     non_bypassable_per_kwh: Money = Field(
         default=0, description="Net metering credits the energy price less this."
@@ -93,6 +107,11 @@ class TariffSection(Section):
             raise ValueError("give energy_per_kwh, or a urdb file")
         if self.export == "wholesale" and not self.wholesale_per_kwh:
             raise ValueError('export = "wholesale" needs a wholesale_per_kwh')
+        prices = [self.feed_in_per_kwh, *(period.feed_in_per_kwh for period in self.periods)]
+        if self.export == "feed_in" and self.feed_in_per_kwh is None:
+            raise ValueError('export = "feed_in" needs a feed_in_per_kwh')
+        if self.export != "feed_in" and any(price is not None for price in prices):
+            raise ValueError('feed_in_per_kwh needs export = "feed_in"')
         return self
 
 
@@ -115,7 +134,14 @@ class TransformerPrices(Section):
 
 
 class CostsSection(Section):
-    discount_rate: Number = Field(default=0.08, ge=0, lt=1, description="Real; 0.08 is 8 %.")
+    discount_rate: Number = Field(default=0.08, ge=0, lt=1, description="0.08 is 8 %.")
+    inflation_rate: Number = Field(
+        default=0, gt=-0.5, lt=1, description="Of all prices. With 0, `discount_rate` is real."
+    )
+    salvage: Salvage = Field(
+        default="annuity", description="How life that outlasts the project is credited."
+    )
+    losses_per_kwh: Money = Field(default=0, description="A price on the network's losses.")
     years: Positive = Field(default=20, description="Of the project, for its net present cost.")
     pv: PriceSection | None = None
     storage: PriceSection | None = None

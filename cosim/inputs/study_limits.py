@@ -1,10 +1,10 @@
-"""The `[limits]` section of a study."""
+"""The `[limits]`, `[source]` and `[load_margin]` sections of a study."""
 
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from cosim.inputs.study_fields import Number, Section, Span
+from cosim.inputs.study_fields import Buses, Number, Section, Span
 
 
 class AllowanceSection(Section):
@@ -83,3 +83,43 @@ class LimitsSection(Section):
             if allowance.up_to is not None and not 0 < sign * (allowance.up_to - limit) < most:
                 raise ValueError(f"write up_to like {name} = {limit:g}, and a little {side} it")
         return self
+
+
+class SourceSection(Section):
+    max_import_kw: Number | None = Field(default=None, ge=0, description="Most that it may give.")
+    max_export_kw: Number | None = Field(
+        default=None, ge=0, description="Most that it may take. Default for a grid former: 0."
+    )
+    max_kva: Number | None = Field(
+        default=None, gt=0, description="Its rating. Each phase of a grid former has a third."
+    )
+    max_reverse_probability: Number | None = Field(
+        default=None,
+        ge=0,
+        lt=1,
+        description="Most share of the time in which any one phase flows back; 0.005 is 0.5 %.",
+    )
+    grid_former: str | None = Field(
+        default=None,
+        description="The three-phase bus of the plant that holds up an isolated grid. The "
+        "master's own sources are opened.",
+    )
+    voltage_pu: Number = Field(default=1.0, ge=0.8, le=1.2, description="What a grid former holds.")
+    min_power_factor: Number | None = Field(
+        default=None, gt=0, le=1, description="Of a grid former, leading or lagging."
+    )
+
+    @model_validator(mode="after")
+    def _former_is_whole(self) -> Self:
+        if self.grid_former is not None and self.max_kva is None:
+            raise ValueError("a grid former needs a rating; add max_kva")
+        wrong = self.model_fields_set & {"voltage_pu", "min_power_factor"}
+        if wrong and self.grid_former is None:
+            raise ValueError(f"{min(wrong)} is for an isolated grid; add grid_former")
+        return self
+
+
+class LoadMarginSection(Section):
+    buses: Buses = Field(
+        default="loads", description="Whose loads grow until the voltage collapses."
+    )

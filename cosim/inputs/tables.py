@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cached_property
@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from cosim.inputs.study_source import StudySource
 from cosim.inputs.text import read_text
 from cosim.model.arrays import Floats
 from cosim.model.errors import InputError
@@ -40,6 +41,25 @@ class Table:
                 raise InputError(
                     self.name, f'column "{column}" is not known. Did you mean "{meant[0]}"?'
                 )
+
+    def require(self, *columns: str) -> None:
+        if missing := [column for column in columns if column not in self.columns]:
+            raise InputError(self.name, f'the column "{missing[0]}" is missing. Add it.')
+
+    def numbers_within(
+        self, column: str, low: float, high: float, blank_ok: bool = False
+    ) -> Floats:
+        """With `blank_ok`, a column that is absent is all NaN."""
+        if blank_ok and column not in self.columns:
+            return np.full(len(self.rows), np.nan)
+        self.require(column)
+        values = self.numbers(column, blank_ok)
+        for row in np.flatnonzero((values < low) | (values > high)).tolist():
+            raise InputError(
+                self.place(row),
+                f"{column} cannot be {values[row]:g}. Write one from {low:g} to {high:g}.",
+            )
+        return values
 
     def numbers(self, column: str, blank_ok: bool = False) -> Floats:
         """A column of finite numbers; a permitted blank is NaN."""
@@ -105,6 +125,19 @@ def table_from_frame(frame: pd.DataFrame, name: str) -> Table:
         for header in frame.columns
     }
     return Table(name, columns, range(1, len(frame) + 1))
+
+
+def given_table(
+    given: Path | pd.DataFrame, source: StudySource, place: str, any_of: Set[str], wanted: str
+) -> Table:
+    """The table that a study key gives, whose header has one of these columns."""
+    if isinstance(given, Path):
+        return read_table(source.path(given), place, lambda row: not any_of.isdisjoint(row), wanted)
+    if "bus" in given and any(isinstance(b, float) and b == b for b in given["bus"]):
+        raise InputError(place, "make the buses text: as numbers, 611.10 and 611.1 are one.")
+    named = given.reset_index() if given.index.name else given
+    listed = named.map(lambda cell: " ".join(map(str, cell)) if type(cell) is list else cell)
+    return table_from_frame(listed, place)
 
 
 def _rows(text: str, delimiter: str, name: str) -> list[tuple[int, list[str]]]:

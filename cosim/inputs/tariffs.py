@@ -24,13 +24,14 @@ def read_tariffs(study: Study) -> tuple[dict[str, Tariff], list[Note]]:
             tariff, notes = rate.tariff, notes + rate.notes
             export = export or rate.export
         has_terms = asked.wholesale_per_kwh or asked.non_bypassable_per_kwh
-        if has_terms and export in (None, "sell_rates"):
+        if has_terms and export in (None, "sell_rates", "feed_in"):
             raise InputError(
                 source.place("tariffs", name),
                 'prices for exports need a rule. Set export = "net_metering" or "wholesale".',
             )
         if export is None:
             notes.append(Note("assumption", "Exports earn nothing, as export is not set", (name,)))
+        tariff = replace(tariff, follows_demand=asked.follows_demand)
         tariffs[name] = _with_exports(tariff, export or "none", asked)
     return tariffs, notes
 
@@ -64,9 +65,15 @@ def _when(period: Period) -> Bools:
 def _with_exports(tariff: Tariff, export: str, asked: TariffSection) -> Tariff:
     if export == "sell_rates":
         return tariff
+    if export == "feed_in":
+        prices = np.full(CALENDAR, asked.feed_in_per_kwh, dtype=float)
+        for period in (period for period in asked.periods if period.feed_in_per_kwh is not None):
+            prices[_when(period)] = period.feed_in_per_kwh
+        return replace(tariff, export_per_kwh=prices)
     if export == "net_metering":
         return replace(
             tariff,
+            nets=True,
             export_per_kwh=tariff.energy_per_kwh - asked.non_bypassable_per_kwh,
             credit_cap=asked.credit_cap,
             wholesale_per_kwh=asked.wholesale_per_kwh,

@@ -26,14 +26,14 @@ def changed(sections: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str
     return found
 
 
-def read_sweep(options: Sequence[str]) -> dict[str, list[Any]]:
+def read_sweep(options: Sequence[str], flag: str = "--sweep") -> dict[str, list[Any]]:
     """From texts such as `limits.voltage_max=1.04,1.05`. Values are TOML, or else plain words."""
     found = {}
     for option in options:
         name, _, text = (part.strip() for part in option.partition("="))
         if not name or not text or name in found:
             raise InputError(
-                f"--sweep {option}",
+                f"{flag} {option}",
                 "name each key once, with its values: limits.voltage_max=1.04,1.05.",
             )
         words = [word.strip() for word in text.split(",")]

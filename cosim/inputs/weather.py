@@ -33,6 +33,7 @@ class Weather:
     longitude: float
     altitude_m: float
     utc_offset_h: float
+    wind_height_m: float = 10.0
 
 
 def read_weather(path: Path, place: str) -> Weather:
@@ -78,8 +79,10 @@ def read_weather(path: Path, place: str) -> Weather:
     return Weather(path.name, hours[kept].set_index(year), *position)
 
 
-def pv_output(weather: Weather, tilt_deg: float, azimuth_deg: float, losses: float) -> Floats:
-    """AC kW per kW of DC rating for each hour of the year, before any inverter limit.
+def year_on_array(
+    weather: Weather, tilt_deg: float, azimuth_deg: float, losses: float
+) -> dict[str, Floats]:
+    """For each hour: `pv` in AC kW per kW of DC before any inverter limit, and what drives it.
 
     The sun is placed at the middle of each hour. Perez sky, physical reflection loss on the beam,
     SAPM cell temperature for an open rack, PVWatts DC power, and a flat 96 % inverter.
@@ -107,7 +110,12 @@ def pv_output(weather: Weather, tilt_deg: float, azimuth_deg: float, losses: flo
     cell_c = pvlib.temperature.sapm_cell(beam + diffuse, sky["temp_air"], sky["wind_speed"], **rack)
     absorbed = beam * pvlib.iam.physical(pvlib.irradiance.aoi(*facing)) + diffuse
     dc = pvlib.pvsystem.pvwatts_dc(absorbed, cell_c, 1.0, _POWER_PER_KELVIN)
-    return np.maximum(dc.to_numpy() * (1 - losses) * _INVERTER_EFFICIENCY, 0.0)
+    return {
+        "pv": np.maximum(dc.to_numpy() * (1 - losses) * _INVERTER_EFFICIENCY, 0.0),
+        "irradiance": absorbed.to_numpy(),
+        "temperature": sky["temp_air"].to_numpy(float),
+        "wind_speed": sky["wind_speed"].to_numpy(float),
+    }
 
 
 def on_calendar(typical_year: Floats, name: str, horizon: Horizon) -> Series:

@@ -1,12 +1,13 @@
 """What the optimiser may build, and what it is after."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cosim.model.arrays import Floats
 from cosim.model.connection import Connection
-from cosim.model.design import Design, Kind, Unit
+from cosim.model.design import Design, Kind, Unit, item_name
 from cosim.model.inverter import Control
 
 _DUST_KW = 0.01
@@ -26,6 +27,33 @@ class Site:
     kva_range: tuple[float, float] | None = None  # for each kW, where the optimiser chooses it
     curtailable: bool = False
     pv_charged: bool = False
+    resource: str = ""  # the output that it follows
+    model: str = ""
+    unit_kw: tuple[float, float] | None = None  # the least and most of each of several units
+    min_kva: float = 0.0  # of each unit
+    step_kw: float = 0.0  # between the sizes that a genetic search tries
+    kw_per_m2: float | None = None
+
+    @property
+    def item(self) -> str:
+        return item_name(self.kind, self.model)
+
+    @property
+    def is_scheduled(self) -> bool:
+        """Whether the optimiser decides more than its kW."""
+        is_free = self.kind == "storage" or self.control.mode == "optimal_pq"
+        return is_free or self.curtailable or self.kva_range is not None
+
+    def unit(self, kw: float, kva: float) -> Unit:
+        count = self.unit_kw and math.ceil(kw / self.unit_kw[1] - 1e-6)
+        unit = Unit(self.name, self.kind, self.bus, self.connection, kw, kva, 0, self.control)
+        return replace(
+            unit,
+            customer=self.customer,
+            model=self.model,
+            units=count,
+            area_m2=self.kw_per_m2 and kw / self.kw_per_m2,
+        )
 
 
 @dataclass(frozen=True)
@@ -37,6 +65,15 @@ class Group:
     max_sites: int | None = None
     min_total_kw: float = 0.0
     max_total_kw: float | None = None
+
+
+@dataclass(frozen=True)
+class Genetic:
+    population: int
+    generations: int
+    crossover: float
+    mutation: float
+    seed: int
 
 
 @dataclass(frozen=True)
@@ -53,6 +90,15 @@ class Problem:
     voltage_penalty: float = 0.0
     replaceable: tuple[str, ...] = ()  # transformers
     roofs: tuple[tuple[tuple[int, ...], float], ...] = ()  # sites that share one, and its kW
+    rivals: tuple[tuple[int, ...], ...] = ()  # models for one bus, of which one may be built
+    genetic: Genetic | None = None
+
+    @property
+    def is_planned(self) -> bool:
+        """Whether it takes the model with a variable for each step."""
+        return self.genetic is None and (
+            self.objective == "min_cost" or any(site.is_scheduled for site in self.sites)
+        )
 
     @property
     def max_kw(self) -> Floats:
@@ -67,8 +113,11 @@ class Problem:
         least_kw = np.array([site.min_kw for site in self.sites])
         tidy_kw = np.floor(sizes_kw * 1000 + 1e-4) / 1000
         tidy_kw = np.where(tidy_kw < _DUST_KW, 0.0, np.clip(tidy_kw, least_kw, self.max_kw))
+        for i, site in enumerate(self.sites):
+            if site.model:
+                tidy_kw[i] = round(round(tidy_kw[i] / site.min_kw) * site.min_kw, 9)
         for group in self.groups:
-            for i in (i for i in group.sites if tidy_kw[i] > 0):
+            for i in (i for i in group.sites if tidy_kw[i] > 0 and not self.sites[i].model):
                 short_kw = (
                     np.ceil((group.min_total_kw - tidy_kw[group.sites].sum()) * 1000 - 1e-6) / 1000
                 )
@@ -76,20 +125,5 @@ class Problem:
         return tidy_kw
 
     def design(self, sizes_kw: Floats) -> Design:
-        return Design(
-            tuple(
-                Unit(
-                    s.name,
-                    s.kind,
-                    s.bus,
-                    s.connection,
-                    kw,
-                    round(kw * s.kva_per_kw, 9),
-                    0,
-                    s.control,
-                    customer=s.customer,
-                )
-                for s, kw in zip(self.sites, sizes_kw.tolist(), strict=True)
-                if kw > 0
-            )
-        )
+        sized = zip(self.sites, sizes_kw.tolist(), strict=True)
+        return Design(tuple(s.unit(kw, round(kw * s.kva_per_kw, 9)) for s, kw in sized if kw > 0))

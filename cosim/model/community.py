@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 from cosim.model.connection import Connection
 from cosim.model.money import Economy
 from cosim.model.storage import Battery
 from cosim.model.tariff import Tariff
+
+Metering = Literal["each", "pooled", "source"]
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,8 @@ class Customer:
     roof_kw: float | None = None
     tariff: str | None = None
     critical: float = 1.0  # the share of its load that an island serves
+    homes: int | None = None  # each can take one of a candidate's units
+    autocorrelation: float | None = None  # of its synthetic load
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,16 @@ class Community:
     battery: Battery | None  # None where the study says nothing of how storage behaves
     net_zero_within: float | None  # a share of demand, if zero net energy is a goal
     outage: Outage | None
+    metering: Metering = "each"
+
+    @property
+    def common_meter(self) -> Customer | None:
+        """The one meter of the whole feeder, unless each customer has its own."""
+        if self.metering == "each":
+            return None
+        loads = tuple(load for customer in self.customers for load in customer.loads)
+        name = "source" if self.metering == "source" else "all customers"
+        return Customer(name, "", loads, tariff=self.default_tariff)
 
     def own_meter(self, bus: str) -> Customer:
         return Customer(f"bus {bus}", bus, tariff=self.default_tariff)

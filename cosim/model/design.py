@@ -12,6 +12,21 @@ Kind = Literal["pv", "storage", "wind", "generator"]
 KINDS: tuple[str, ...] = get_args(Kind)
 
 
+def item_name(kind: str, model: str = "") -> str:
+    """What prices and output profiles are looked up by."""
+    return f"{kind}:{model.lower()}" if model else kind
+
+
+@dataclass(frozen=True)
+class Model:
+    """A turbine, or a string of PV modules, from a catalogue."""
+
+    kind: str
+    name: str
+    kw: float
+    cost: float | None = None  # of one, in place of the price for each kW
+
+
 @dataclass(frozen=True)
 class Unit:
     name: str
@@ -26,6 +41,13 @@ class Unit:
     schedule_kvar: Floats | None = None
     customer: str = ""  # whose meter it stands behind
     initial_kwh: float | None = None
+    model: str = ""  # from a catalogue
+    units: int | None = None  # the turbines, strings or homes that it stands for
+    area_m2: float | None = None
+
+    @property
+    def item(self) -> str:
+        return item_name(self.kind, self.model)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,10 @@
 """The study's time steps, and resampling onto them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 import pandas as pd
@@ -11,24 +13,79 @@ from cosim.model.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
+class Span:
+    """Consecutive steps, each of which counts for `hours` in totals."""
+
+    start: datetime
+    steps: int
+    hours: float
+    scenario: str = ""
+
+
+@dataclass(frozen=True)
 class Horizon:
-    """Equal steps in local standard time. Each step is labelled by its start."""
+    """Equal steps in local standard time. Each step is labelled by its start.
+
+    With `spans`, the steps are some months, or scenarios that have been given a place in the
+    calendar. They are simulated end to end.
+    """
 
     start: datetime
     step_s: int
     steps: int
+    spans: tuple[Span, ...] = ()
+    undated: tuple[str, ...] = ()  # of "month", "hour" and "days", what the scenarios leave open
+
+    @classmethod
+    def of(cls, spans: Sequence[Span], step_s: int, undated: tuple[str, ...] = ()) -> "Horizon":
+        return cls(spans[0].start, step_s, sum(s.steps for s in spans), tuple(spans), undated)
 
     @property
     def step_h(self) -> float:
         return self.step_s / 3600
 
     @property
+    def has_scenarios(self) -> bool:
+        return any(span.scenario for span in self.spans)
+
+    @property
     def end(self) -> datetime:
         return self.time_of(self.steps)
 
     @property
+    def parts(self) -> list["Horizon"]:
+        """Each span as a horizon of its own."""
+        return [Horizon(span.start, self.step_s, span.steps) for span in self.spans] or [self]
+
+    @property
+    def runs(self) -> list[range]:
+        """The steps of each span."""
+        ends = list(accumulate(part.steps for part in self.parts))
+        return [range(*pair) for pair in pairwise([0, *ends])]
+
+    @property
+    def cycles(self) -> list[range]:
+        """The stretches through which storage keeps its charge."""
+        return self.runs if self.has_scenarios else [range(self.steps)]
+
+    @property
+    def hours(self) -> Floats:
+        """What each step counts for in totals: its length, or its scenario's share of a year."""
+        if not self.spans:
+            return np.broadcast_to(self.step_h, self.steps)
+        return np.repeat([s.hours for s in self.spans], [s.steps for s in self.spans])
+
+    @property
+    def scenarios(self) -> np.ndarray:
+        return np.repeat([s.scenario for s in self.spans], [s.steps for s in self.spans])
+
+    @property
     def times(self) -> pd.DatetimeIndex:
-        return pd.date_range(self.start, periods=self.steps, freq=f"{self.step_s}s", unit="ns")
+        first, *rest = (
+            pd.date_range(part.start, periods=part.steps, freq=f"{self.step_s}s", unit="ns")
+            for part in self.parts
+        )
+        return first.append(rest) if rest else first
 
     @property
     def start_in_year_s(self) -> float:
@@ -43,18 +100,36 @@ class Horizon:
     @property
     def years(self) -> float:
         """A horizon from a date to the same date a year on is 1, leap day or none."""
+        if self.has_scenarios:
+            return 1.0
         year_on = pd.Timestamp(self.start) + pd.DateOffset(years=1)
-        return float((self.end - self.start) / (year_on - self.start))
+        return float(timedelta(seconds=self.steps * self.step_s) / (year_on - self.start))
 
     def part(self, steps: range) -> "Horizon":
         return Horizon(self.time_of(steps.start), self.step_s, len(steps))
 
     def time_of(self, step: int) -> datetime:
-        return self.start + timedelta(seconds=int(step) * self.step_s)
+        span, within = self._locate(step)
+        return span.start + timedelta(seconds=within * self.step_s)
+
+    def when(self, step: int) -> str:
+        """A step as a message names it."""
+        span, time = self._locate(step)[0], self.time_of(step)
+        if not span.scenario:
+            return f"{time:%Y-%m-%d %H:%M}"
+        return f"{time:%H:%M} of " * (span.steps > 1) + f'scenario "{span.scenario}"'
 
     def edges_s(self) -> Floats:
         """Seconds from the start to each step's start, and to the end."""
         return np.arange(self.steps + 1, dtype=float) * self.step_s
+
+    def _locate(self, step: int) -> tuple[Span, int]:
+        within = int(step)
+        for span in self.spans[:-1]:
+            if within < span.steps:
+                return span, within
+            within -= span.steps
+        return self.spans[-1] if self.spans else Span(self.start, self.steps, self.step_h), within
 
 
 def resample(values: Floats, edges: Floats, new_edges: Floats) -> Floats:

@@ -26,6 +26,11 @@ class Control:
     priority: Priority = "var"
     power_factor: float = 1.0
     low_output_vars: LowOutputVars = "reduced"
+    min_power_factor: float | None = None  # under optimal_pq
+
+    @property
+    def most_kvar_per_kw(self) -> float | None:
+        return self.min_power_factor and float(np.tan(np.arccos(self.min_power_factor)))
 
     @property
     def has_volt_var(self) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from cosim.model.allowance import Allowance, judged
 from cosim.model.arrays import Bools, Floats
 from cosim.model.feeder import Feeder, Upgrade
+from cosim.model.source import SourceLimits
 
 # The power flow's own convergence tolerance: a source set to 1.05 pu must not fail by rounding.
 TOLERANCE = 1e-6
@@ -26,6 +27,7 @@ class Limits:
     marginal_voltage_max: float = 1.02
     marginal_loading: float = 0.95
     allowances: tuple[Allowance, ...] = ()
+    source: SourceLimits | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Checks:
     no_worse: bool
     allowances: tuple[Allowance, ...]
     beyond: Floats  # how far an allowance lets one step pass what is allowed
+    source: SourceLimits | None = None  # judged beside the others, and never pre-existing
 
     @classmethod
     def of(cls, feeder: Feeder, limits: Limits) -> "Checks":
@@ -65,6 +68,7 @@ class Checks:
             no_worse=limits.preexisting == "no_worse",
             allowances=limits.allowances,
             beyond=np.array([beyond.get(name, 0.0) for name in names]),
+            source=limits.source,
         )
 
     def judged(self, values: Floats) -> Floats:
@@ -108,3 +112,14 @@ class Checks:
 def signed(voltage_pu: Floats, loading: Floats) -> Floats:
     """Voltages and loadings in the order and sign of `Checks`, along the last axis."""
     return np.concatenate([voltage_pu, -voltage_pu, loading], axis=-1)
+
+
+def shown(limit_name: str, value: float) -> str:
+    """A value that is held to a limit, with its unit."""
+    if limit_name.startswith("voltage"):
+        return f"{value:.4f} pu"
+    if limit_name == "source_power_factor":
+        return f"{value:.3f}"
+    if limit_name.startswith("source"):
+        return f"{value:,.1f} {'kVA' if limit_name == 'source_kva' else 'kW'}"
+    return f"{value:.2%}"

@@ -21,3 +21,4 @@ class OperatingPoint:
     regulator_admittances: tuple[Complexes, ...]
     losses_kw: float
     unit_kva: Complexes
+    source_kva: Complexes  # by phase

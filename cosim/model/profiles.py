@@ -31,7 +31,7 @@ class LoadProfile:
 class Profiles:
     horizon: Horizon
     load: Floats | None  # multiplies each load; None keeps the feeder's own shapes
-    output: Mapping[str, Floats]  # kW per kW of rating, for "pv" and "wind" where given
+    output: Mapping[str, Floats]  # kW per kW of rating, by `resource`
     by_load: Mapping[str, LoadProfile] = field(default_factory=dict)
 
     def part(self, steps: range) -> "Profiles":
@@ -46,20 +46,27 @@ class Profiles:
             },
         )
 
-    def per_kw(self, kind: str) -> Floats:
-        """What one kW of a kind offers at each step. Generators run flat out; storage idles."""
-        if kind in ("pv", "wind"):
-            return self.output[kind]
-        return np.broadcast_to(float(kind == "generator"), self.horizon.steps)
+    def resource(self, item: str, bus: str) -> str:
+        """Which output a unit follows: its model's, else its bus's, else its kind's."""
+        return f"{item}@{bus}" if f"{item}@{bus}" in self.output else item
+
+    def resource_of(self, unit: Unit) -> str:
+        return self.resource(unit.item, unit.connection.bus.name)
+
+    def per_kw(self, resource: str) -> Floats:
+        """What one kW offers at each step. Generators run flat out; storage idles."""
+        if resource in ("generator", "storage"):
+            return np.broadcast_to(float(resource == "generator"), self.horizon.steps)
+        return self.output[resource]
 
     def offered_kw(self, unit: Unit, steps: slice = slice(None)) -> Floats:
         """The active power that a unit would give if no rating or curve held it back."""
         if unit.schedule_kw is not None:
             return unit.schedule_kw[steps]
-        return unit.kw * self.per_kw(unit.kind)[steps]
+        return unit.kw * self.per_kw(self.resource_of(unit))[steps]
 
     def available_kw(self, unit: Unit, steps: slice = slice(None)) -> Floats:
         """The same before a schedule curtails the sun or the wind."""
-        if unit.kind in self.output:
-            return unit.kw * self.output[unit.kind][steps]
+        if (resource := self.resource_of(unit)) in self.output:
+            return unit.kw * self.output[resource][steps]
         return self.offered_kw(unit, steps)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from cosim.model.arrays import Bools, Complexes, Ints
+from cosim.model.arrays import Bools, Complexes, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -15,8 +15,9 @@ class Readings:
     volts: Complexes  # by node, ground first
     flows: Complexes  # over the ratings that the feeder has before any upgrade
     unit_kva: Complexes
-    source_kva: Complexes
+    source_kva: Complexes  # by phase
     demand_kva: Complexes  # by customer
+    losses_kw: Floats
 
     def nearest_solved(self) -> Ints:
         """For each row, itself or the nearest that solved."""

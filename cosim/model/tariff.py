@@ -35,27 +35,48 @@ class Tariff:
     reactive_per_kvar: float = 0.0
     fixed_per_month: float = 0.0
     fixed_per_day: float = 0.0
+    follows_demand: bool = False
+    nets: bool = False  # the credit for exports goes with the energy price
 
-    def on(self, horizon: Horizon) -> "Prices":
-        """Monthly charges are prorated where the horizon holds only part of a month."""
+    def varies_with(self) -> list[str]:
+        """Those of "days", "month" and "hour" that any of its prices depends on."""
+        arrays = [self.energy_per_kwh, self.export_per_kwh]
+        arrays += [charge.when * charge.per_kw for charge in self.demand]
+        axes = enumerate(("days", "month", "hour"))
+        return [name for axis, name in axes if any(np.ptp(a, axis).any() for a in arrays)]
+
+    def on(self, horizon: Horizon, demand_kw: Floats | None = None) -> "Prices":
+        """Monthly charges are prorated where the horizon holds only part of a month.
+
+        `demand_kw` is that of all customers, for a price that follows it.
+        """
         times = horizon.times
         at = ((times.day_of_week >= 5).astype(int), times.month - 1, times.hour)
-        share = horizon.step_h / (24 * times.days_in_month.to_numpy())
+        month_days = 365 / 12 if horizon.has_scenarios else times.days_in_month.to_numpy()
+        share = horizon.hours / (24 * month_days)
+        level: Floats | float = 1.0
+        if self.follows_demand and demand_kw is not None:
+            level = np.maximum(demand_kw, 0.0) / max(demand_kw.max(), 1e-9)
         months = [np.flatnonzero(horizon.months == month) for month in np.unique(horizon.months)]
 
         def peaks(price: float, applies: Bools) -> list[Peak]:
             found = [Peak(price * share[steps].sum(), steps[applies[steps]]) for steps in months]
             return [peak for peak in found if peak.price and peak.steps.size]
 
-        days = horizon.steps * horizon.step_h / 24
+        days, sell = horizon.hours.sum() / 24, self.export_per_kwh[at]
+        if self.nets:
+            sell = sell + (level - 1) * self.energy_per_kwh[at]
         return Prices(
-            buy=self.energy_per_kwh[at],
-            sell=np.maximum(self.export_per_kwh[at], self.wholesale_per_kwh),
+            buy=level * self.energy_per_kwh[at],
+            sell=np.maximum(sell, self.wholesale_per_kwh),
             wholesale=self.wholesale_per_kwh if self.credit_cap else None,
             peaks=tuple(p for charge in self.demand for p in peaks(charge.per_kw, charge.when[at])),
             reactive_peaks=tuple(peaks(self.reactive_per_kvar, np.ones(horizon.steps, bool))),
             fixed=self.fixed_per_month * share.sum() + self.fixed_per_day * days,
         )
+
+
+FREE = Tariff("none", np.zeros(CALENDAR), np.zeros(CALENDAR))
 
 
 @dataclass(frozen=True)

@@ -81,8 +81,10 @@ class ClassicModel:
         series = admittance - sparse.diags_array(self._shunts)
         if self.is_in_squares:
             admittance = series = self._tree(series)
+        # A shunt's power goes with v², which changes by twice as much as z does.
+        by_v = admittance + sparse.diags_array(2 * self._shunts * self.is_in_squares)
         whole = sparse.block_array(
-            [[admittance.real, -series.imag], [-admittance.imag, -admittance.real]], format="csr"
+            [[by_v.real, -series.imag], [-by_v.imag, -admittance.real]], format="csr"
         )
         free = np.r_[self._rest, len(buses) + self._rest]
         self._from_slack = whole[free][:, [self._slack]].toarray()
@@ -94,10 +96,11 @@ class ClassicModel:
         through = volts[branches.conductor_node] * np.conj(branches.admittance @ volts) / 1000
         kva = (self._at_conductor != 0).T @ through
         np.add.at(kva, self._ports, injected_kva.T)
-        if self.is_in_squares:
-            kva -= np.conj(self._shunts)[:, None]
+
         at_slack = self._nominal[:, [self._slack]].toarray()[:, 0]
         slack_pu = np.abs(np.conj(at_slack) @ volts) / (np.abs(at_slack) ** 2).sum()
+        if self.is_in_squares:
+            kva -= np.conj(self._shunts)[:, None] * (slack_pu**2 - 2 * slack_pu)
         z = self._solve(kva, slack_pu)
         pu = (
             np.sqrt(np.maximum(slack_pu**2 + 2 * (z.real - slack_pu), 0))

@@ -6,6 +6,7 @@ come from the admittance matrix, meshes, delta and split-phase need no case of t
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -47,6 +48,15 @@ class Topology:
         )
         self.conductor_nodes = pick[feeder.branches.conductor_node]
         self.conductor_change = self.conductor_nodes @ self.node_change
+        # What leaves the source's bus on each phase is what the source gives.
+        buses = [feeder.buses[name] for name in dict.fromkeys(feeder.source_buses)]
+        on_phase = np.zeros((3, self.nodes + 1))
+        for phase, node in ((phase, bus.index[phase]) for bus in buses for phase in bus.phases):
+            on_phase[(phase - 1) % 3, node] = 1
+        self.source_conductors = sparse.csr_array(on_phase[:, feeder.branches.conductor_node])
+        ends = on_phase[:, legs.plus] + on_phase[:, legs.minus]
+        self.source_sites = (ends / np.maximum(ends.sum(axis=0), 1)) @ self.leg_owner
+
         # Dead nodes may be tied to nothing, which would make the equations singular.
         dead = np.isin(feeder.node_names, feeder.dead_nodes)
         self.dead_ties = (sparse.diags_array(np.r_[0, dead].astype(float)) @ self.node_change)[1:]
@@ -71,6 +81,7 @@ class StepModel:
             volts[branches.conductor_node], amp_change.conj()
         )
         self._flows = branches.line_flows @ amp_change + branches.winding_flows @ power_change
+        self._source = topology.source_conductors @ power_change / 1000
         self._losses = np.asarray(power_change.sum(axis=0)).real / 1000
         across = volts[feeder.meters.plus] - volts[feeder.meters.minus]
         self._voltages = _magnitude_rows(across, feeder.meters.nominal_v, topology.meter_change)
@@ -103,6 +114,7 @@ class StepModel:
         self.voltage_pu = feeder.meters.read_pu(volts) + self._voltages @ centring
         self.flows = branches.flows(volts, amps) + self._flows @ centring
         self.losses_kw = point.losses_kw + float(self._losses @ centring)
+        self.source_kva = point.source_kva + self._source @ centring
         self.voltage_band = np.abs(self._voltages @ by_target) @ half_band
         along = np.exp(-1j * np.angle(self.flows))[:, None]
         self.flow_band = np.abs((along * (self._flows @ by_target)).real) @ half_band
@@ -131,6 +143,17 @@ class StepModel:
     def flow_slopes(self, flows: Ints, directions: Complexes) -> Floats:
         """The part of each flow's change that lies along its direction, (flow, site)."""
         return self._slopes(_scaled(np.conj(directions), self._flows[flows]).real.toarray())
+
+    @cached_property
+    def source_slopes(self) -> Complexes:
+        """kVA at the source for each kW, (phase, site)."""
+        rows = self._source.toarray()
+        kw, kvar = np.split(self._slopes(np.vstack([rows.real, rows.imag])), 2)
+        return kw + 1j * kvar - self.topology.source_sites * self.per_kw
+
+    def volts_per_site(self) -> Complexes:
+        """The change in every node's voltage for one kW, (node, site)."""
+        return self.topology.node_change @ self._factors.solve(self._sites.toarray())
 
     def loss_slopes(self) -> Floats:
         return self._slopes(self._losses[None])[0]

@@ -13,8 +13,10 @@ from cosim.opendss.syntax import number, quoted
 _STIFF_PU = 1e-5  # reactance on 1 MVA
 
 
-def write_island(script: Script, feeder: Feeder, former: Connection, prefix: str) -> Feeder:
-    """The former is a voltage source at 1 pu. It has no limits here: the verdict checks those."""
+def write_island(
+    script: Script, feeder: Feeder, former: Connection, voltage_pu: float, prefix: str
+) -> Feeder:
+    """The former is a voltage source. It has no limits here: the verdict checks those."""
     bus, name = former.bus, f"Vsource.{prefix}_grid_former"
     phases = [phase for phase, _ in former.legs]
     first, second = (bus.no_load_v[phase] for phase in phases[:2])
@@ -25,10 +27,10 @@ def write_island(script: Script, feeder: Feeder, former: Connection, prefix: str
     # Nothing says what these would hold when the supply fails, so the island cannot count on it.
     stores = [unit.name for unit in feeder.existing_der if unit.name.startswith("Storage.")]
     script.lines += [f"Edit {quoted(name)} %stored=0" for name in stores]
-    emptied = [Note("assumption", "Existing storage starts the outage empty", tuple(stores))]
+    emptied = [Note("assumption", "Existing storage starts empty in an island", tuple(stores))]
     script.lines.append(
         f"New {name} bus1={quoted('.'.join([bus.name, *map(str, phases)]))} "
-        f"bus2={quoted(bus.name + f'.{bus.neutral}' * 3)} pu=1 "
+        f"bus2={quoted(bus.name + f'.{bus.neutral}' * 3)} pu={number(voltage_pu)} "
         f"basekv={number(bus.base_v * np.sqrt(3) / 1000)} angle={number(np.angle(first, True))} "
         f"sequence={'positive' if (second / first).imag < 0 else 'negative'} "
         f"frequency={number(feeder.frequency_hz)} "

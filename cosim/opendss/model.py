@@ -58,6 +58,7 @@ def build_circuit(
     per_phase: bool = False,
     customers: tuple[Customer, ...] = (),
     grid_former: Connection | None = None,
+    former_pu: float = 1.0,
 ) -> Circuit:
     """With a `grid_former`, the feeder is an island that is held up from there."""
     feeder = loaded.feeder
@@ -72,7 +73,7 @@ def build_circuit(
     notes = write_time(script, loaded.own, profiles, prefix)
     write_loads(script, feeder, loaded.own, profiles, prefix)
     if grid_former is not None:
-        feeder = write_island(script, feeder, grid_former, prefix)
+        feeder = write_island(script, feeder, grid_former, former_pu, prefix)
     if constant_power_loads:
         script.lines.append("BatchEdit Load..* vminpu=0.6 vmaxpu=1.5")
         notes.append(Note("assumption", "Loads keep their own model from 0.6 to 1.5 pu"))

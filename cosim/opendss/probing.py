@@ -44,7 +44,8 @@ def measure(circuit: Circuit, overlay: Overlay, steps: Ints, states: Floats) -> 
     )
     volts, flows, unit_kva = (np.zeros((len(steps), w), np.complex64) for w in widths)
     demand_kva = np.zeros((len(steps), len(circuit.customers)), complex)
-    solved, source_kva = np.zeros(len(steps), bool), np.zeros(len(steps), complex)
+    solved, source_kva = np.zeros(len(steps), bool), np.zeros((len(steps), 3), complex)
+    losses_kw = np.zeros(len(steps))
     with stepper(circuit, overlay) as run:
         for row, step in enumerate(steps.tolist()):
             if not row or step != steps[row - 1] + 1:
@@ -53,8 +54,9 @@ def measure(circuit: Circuit, overlay: Overlay, steps: Ints, states: Floats) -> 
             if solved[row]:
                 volts[row], unit_kva[row] = run.volts(), run.unit_kva()
                 flows[row] = feeder.branches.flows(run.volts(), run.amps())
-                source_kva[row], demand_kva[row] = run.source_kva().sum(), run.demand_kva()
-    return Readings(solved, volts, flows, unit_kva, source_kva, demand_kva)
+                source_kva[row], demand_kva[row] = run.source_kva(), run.demand_kva()
+                losses_kw[row] = run.losses_kw()
+    return Readings(solved, volts, flows, unit_kva, source_kva, demand_kva, losses_kw)
 
 
 def _operating_point(
@@ -62,7 +64,7 @@ def _operating_point(
 ) -> OperatingPoint:
     dss, regulators = run.dss, run.feeder.regulators
     volts, losses_kw, unit_kva = run.volts().copy(), run.losses_kw(), run.unit_kva()
-    admittances = []
+    source_kva, admittances = run.source_kva(), []
     for regulator in regulators:
         activate(dss, regulator.transformer)
         admittances.append(primitive_admittance(dss))
@@ -75,7 +77,7 @@ def _operating_point(
     run.volts()[:] = volts
     taps = run.state[: len(regulators)]
     return OperatingPoint(
-        step, volts, by_real, by_imag, taps, tuple(admittances), losses_kw, unit_kva
+        step, volts, by_real, by_imag, taps, tuple(admittances), losses_kw, unit_kva, source_kva
     )
 
 

@@ -68,7 +68,7 @@ def write_time(script: Script, own: OwnShapes, profiles: Profiles, prefix: str) 
         script.shape("New", f"LoadShape.{prefix}_sun", {"mult": profiles.output["pv"]})
         script.lines += [f"Edit {quoted(name)} yearly={prefix}_sun" for name in own.shapeless_pv]
 
-    end_s = horizon.start_in_year_s + horizon.steps * horizon.step_s
+    end_s = horizon.start_in_year_s + (horizon.end - horizon.start).total_seconds()
     sunlit = "follows the study's PV profile" if "pv" in profiles.output else "shines day and night"
     findings = {
         "Shapes that end before the study does repeat, counted from 1 January": [
@@ -79,6 +79,9 @@ def write_time(script: Script, own: OwnShapes, profiles: Profiles, prefix: str) 
         ],
         f"Existing PV without a shape {sunlit}": list(own.shapeless_pv),
     }
+    if horizon.has_scenarios:
+        message = "The feeder's own shapes are read at each scenario's place in the calendar"
+        findings[message] = [shape.name for shape in used]
     profiled = {name for name, load in profiles.by_load.items() if load.values is not None}
     if has_load:
         findings["Loads with status=fixed follow the load profile too"] = [
@@ -102,6 +105,10 @@ def _period_s(shape: Shape) -> float:
 
 
 def _resampled(shape: Shape, values: Floats, horizon: Horizon) -> Floats:
+    if horizon.spans:
+        return np.concatenate(
+            [np.resize(_resampled(shape, values, p), p.steps) for p in horizon.parts]
+        )
     if shape.interval_s:
         return resample_cycle(values, shape.interval_s, horizon)
     # OpenDSS interpolates a shape with its own times at the end of each step. One that is finer

@@ -43,12 +43,15 @@ def write_design(
         script.lines.append(f"Edit {quoted(upgrade.transformer)} kVAs={larger}")
     elements = []
     shapes: set[str] = set()
+    resources = {resource: i for i, resource in enumerate(profiles.output)}
     controlled: Controlled = defaultdict(list)
     for position, unit in enumerate(design.units, start=1):
         # The user's name only lends its plain characters, so it can never add a command.
         name = f"{prefix}_{position}_{re.sub(r'[^a-z0-9_]', '_', unit.name.lower())[:40]}"
         is_shared = unit.schedule_kw is None and _element_class(unit) == "PVSystem"
-        shape = f"{prefix}_{unit.kind}" if is_shared and unit.control.mode != "optimal_pq" else name
+        resource, shape = profiles.resource_of(unit), name
+        if is_shared:
+            shape = f"{prefix}_{unit.kind}{'' if resource == unit.kind else resources[resource]}"
         if shape not in shapes:
             script.shape("New", f"LoadShape.{shape}", _shape(unit, profiles))
             shapes.add(shape)
@@ -78,7 +81,11 @@ def _shape(unit: Unit, profiles: Profiles) -> dict[str, np.ndarray]:
     kind = _element_class(unit)
     if kind == "PVSystem":
         own = unit.schedule_kw
-        return {"mult": profiles.per_kw(unit.kind) if own is None else own / (unit.kw or 1.0)}
+        return {
+            "mult": profiles.per_kw(profiles.resource_of(unit))
+            if own is None
+            else own / (unit.kw or 1.0)
+        }
     offered_pu = profiles.offered_kw(unit) / unit.kva
     if kind == "Storage" and unit.control.follows_voltage:
         return {"mult": np.where(offered_pu == 0, _BARELY, np.clip(offered_pu, -1, 1))}

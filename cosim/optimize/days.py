@@ -12,17 +12,23 @@ from cosim.model.horizon import Horizon
 
 
 class Days:
-    """A day is 24 hours counted from the horizon's start. `traits` have a row for each step."""
+    """A day is 24 hours counted from the horizon's start, or one scenario.
+
+    `traits` have a row for each step.
+    """
 
     def __init__(self, horizon: Horizon, traits: Sequence[Floats], per_month: int) -> None:
-        self._length = length = max(round(24 / horizon.step_h), 1)
+        length = max(round(24 / horizon.step_h), 1)
         self._whole = range(horizon.steps)
         self.runs = [self._whole[start : start + length] for start in self._whole[::length]]
-        self._months = horizon.months[::length]
+        self.runs = horizon.runs if horizon.has_scenarios else self.runs
+        self._starts = np.array([run.start for run in self.runs])
+        self._day = np.repeat(np.arange(len(self.runs)), [len(run) for run in self.runs])
+        self._months = horizon.months[self._starts]
         self._medoid = np.arange(len(self.runs))
         self.singled_out: set[int] = set()
         # No more days than a year's representatives are simply all kept.
-        if len(self.runs) <= 12 * per_month:
+        if len(self.runs) <= 12 * per_month or horizon.has_scenarios:
             return
         count = horizon.steps // length
         by_day = [trait[: count * length].reshape(count, -1) for trait in traits]
@@ -36,7 +42,7 @@ class Days:
 
     def single_out(self, steps: Iterable[int], most: int) -> int:
         """Let the first `most` new days among these steps stand for themselves; count them."""
-        days = dict.fromkeys(int(step) // self._length for step in steps)
+        days = dict.fromkeys(int(self._day[step]) for step in steps)
         new = [day for day in days if self._medoid[day] != day][:most]
         self._medoid[new] = new
         self.singled_out.update(new)
@@ -55,10 +61,9 @@ class Days:
         return {self._whole: 1} if self.is_whole else self.weights()
 
     def months(self) -> list[range]:
-        firsts = np.flatnonzero(np.diff(self._months, prepend=-1)) * self._length
+        firsts = self._starts[np.flatnonzero(np.diff(self._months, prepend=-1))]
         return [self._whole[a:b] for a, b in zip(firsts, [*firsts[1:], None], strict=True)]
 
     def daily(self, values: Floats) -> Floats:
         """Each step's value replaced by its day's mean."""
-        day = np.arange(len(values)) // self._length
-        return (np.bincount(day, values) / np.bincount(day))[day]
+        return (np.bincount(self._day, values) / np.bincount(self._day))[self._day]

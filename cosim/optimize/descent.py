@@ -64,7 +64,9 @@ class Descent:
             there = self.relinearise(solution.sizes_kw)
             if there is not None:
                 over = there.values(solution.sizes_kw) - self.ceilings - self.tolerance
-                excess = float((over / there.checks.scale).max())
+                rows = there.source_rows(solution.sizes_kw, slack=0.5)
+                at_source = rows.slopes @ solution.sizes_kw - rows.bounds
+                excess = float(np.r_[(over / there.checks.scale).ravel(), at_source].max())
                 return Trial(solution, there, self.cost_of(there), excess)
             distance_kw = float(np.abs(solution.sizes_kw - picture.sizes_kw).sum())
             region = replace(region, centre_kw=picture.sizes_kw, radius_kw=distance_kw / 2)

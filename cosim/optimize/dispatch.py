@@ -37,7 +37,7 @@ def at_the_margin(prices: Mapping[str, Prices], sized: Answer) -> dict[str, Pric
     for name, own in prices.items():
         share = 1 - min(sized.capped.get(name, 0.0), 1.0)
         sell = np.maximum(share * own.sell, own.wholesale or 0.0)
-        buy = np.maximum(share * own.buy, sell)
+        buy = np.maximum(share * own.buy, sell) if name in sized.capped else own.buy
         worth = sized.worth_per_kwh
         found[name] = replace(own, buy=buy + worth, sell=sell + worth, wholesale=None)
     return found

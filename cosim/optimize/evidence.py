@@ -29,15 +29,19 @@ class Evidence:
     passes: bool
     solved: Bools
     envelope: Envelope
-    source_kw: Floats
+    source_kva: Complexes  # (step, phase)
     state: Floats  # of the feeder's controls, after each step
     losses_kwh: float
 
+    @property
+    def source_kw(self) -> Floats:
+        return self.source_kva.real.sum(axis=1)
+
 
 def mean_output(problem: Problem, profiles: Profiles) -> Floats:
-    """The candidates' output for each kW, averaged over their kinds."""
+    """The candidates' output for each kW, averaged over their resources."""
     return np.mean(
-        [profiles.per_kw(kind) for kind in sorted({s.kind for s in problem.sites})], axis=0
+        [profiles.per_kw(own) for own in sorted({s.resource for s in problem.sites})], axis=0
     )
 
 
@@ -49,7 +53,7 @@ class Lineariser:
         self._topology = Topology(feeder, Legs.of([site.connection for site in problem.sites]))
         self._alike: dict[tuple[str, Control, float], list[int]] = defaultdict(list)
         for i, site in enumerate(problem.sites):
-            self._alike[site.kind, site.control, site.kva_per_kw].append(i)
+            self._alike[site.resource, site.control, site.kva_per_kw].append(i)
 
     def at(self, sizes_kw: Floats, steps: Ints, state: Floats) -> list[StepModel | None]:
         points = self._probe(self._problem.design(sizes_kw), steps.tolist(), state[steps])
@@ -62,7 +66,7 @@ class Lineariser:
 
     def _per_kw(self, step: int, voltage_pu: Floats) -> Complexes:
         power = np.zeros(len(voltage_pu), dtype=complex)
-        for (kind, control, kva_per_kw), sites in self._alike.items():
-            offered_pu = np.array(self._profiles.per_kw(kind)[step] / kva_per_kw)
+        for (resource, control, kva_per_kw), sites in self._alike.items():
+            offered_pu = np.array(self._profiles.per_kw(resource)[step] / kva_per_kw)
             power[sites] = kva_per_kw * settled_power(control, offered_pu, voltage_pu[sites])
         return power

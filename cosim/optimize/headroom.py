@@ -14,7 +14,10 @@ _FEWEST_STEPS = 4
 
 @dataclass(frozen=True)
 class Headroom:
-    """For each site; infinite, with check -1, where nothing binds. A linear estimate."""
+    """For each site; infinite, with check -1, where nothing binds. A linear estimate.
+
+    Checks from -2 down are the planes of the limits at the source.
+    """
 
     kw: Floats
     check: Ints
@@ -50,6 +53,12 @@ def site_headroom(picture: Picture, allowed: Floats, output: Floats) -> Headroom
             found.kw[block[sooner]] = least[sooner]
             found.check[block[sooner]] = owners[first[sooner]]
             found.step[block[sooner]] = model.step
+    rows = picture.source_rows(picture.sizes_kw, slack=1.0)
+    room = np.maximum(rows.bounds - rows.slopes @ picture.sizes_kw, 0.0)
+    for own, slopes, check, step in zip(room, rows.slopes, rows.checks, rows.steps, strict=True):
+        kw = _until(np.array(own), slopes)
+        sooner = kw < found.kw
+        found.kw[sooner], found.check[sooner], found.step[sooner] = kw[sooner], check - 1, step
     return found
 
 

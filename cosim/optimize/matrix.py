@@ -83,6 +83,12 @@ class Matrix:
         self.duals = np.r_[self.duals, np.zeros(count)]
         return np.arange(first, first + count, dtype=np.int32)
 
+    def add_entries(self, columns: Ints, factors: Floats) -> Ints:
+        """Rows without limits as yet, from two arrays of one shape. A column of -1 is none."""
+        at = np.nonzero((columns >= 0) & (np.abs(factors) > 1e-9))
+        rows = sparse.coo_array((factors[at], (at[0], columns[at])), (len(columns), self.width))
+        return self.add_rows(rows, -np.inf, np.inf)
+
     @property
     def width(self) -> int:
         return int(self.highs.getNumCol())

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.arrays import Bools, Complexes, Floats, Ints
 from cosim.model.connection import Connection
 from cosim.model.design import Design
 from cosim.model.readings import Readings
 from cosim.model.tariff import Prices
 from cosim.network.classic import CLASSIC_MODELS, ClassicModel
 from cosim.network.slopes import Values, as_columns
+from cosim.network.supply import Supply
 from cosim.optimize.blocks.equipment import Equipment
 from cosim.optimize.blocks.expressions import (
     Terms,
     at_each_step,
-    scaled,
     series,
     sub_block,
     total,
@@ -27,10 +27,13 @@ from cosim.optimize.blocks.expressions import (
 from cosim.optimize.blocks.goals import IslandBalance
 from cosim.optimize.blocks.grid import GridLimits
 from cosim.optimize.blocks.inverter import FreeVars, Sum
+from cosim.optimize.blocks.losses import Losses
 from cosim.optimize.blocks.plant import Plant
+from cosim.optimize.blocks.source import SourceRows, SourceRules
 from cosim.optimize.blocks.storage import Store
 from cosim.optimize.blocks.tariff import MeterBill
 from cosim.optimize.matrix import Matrix
+from cosim.optimize.meters import Meters
 from cosim.optimize.setting import Setting, Stretch
 
 Measure = Callable[[Design, Ints], Readings]
@@ -53,6 +56,8 @@ class Scene:
     former_usable: float = 1.0  # the share of its kVA that the grid former may count on
     former_spare: float = 0.0  # and the share of its capacity that it leaves unused
     spare: float = 0.0  # a share that every store leaves, for the losses of another schedule
+    supply: Supply | None = None  # where losses or the source count
+    source: SourceRules | None = None
 
 
 class Operation:
@@ -71,10 +76,9 @@ class Operation:
         if scene.reference is None and is_classic:
             self._classic = ClassicModel(setting.problem.network, setting.feeder, setting.ports)
         self._values = self._linear(self._first_kva)
-        demand_kva = np.zeros((len(self.stretch), len(setting.meters)), complex)
-        demand_kva[:, : self._first.demand_kva.shape[1]] = self._first.demand_kva
-        self._demand_kva = dict(zip((m.name for m in setting.meters), demand_kva.T, strict=True))
-
+        self._meters = Meters(setting, self.stretch, self._first, self._first_kva, equipment.given)
+        # Marginal losses are far smaller than any price.
+        self._tie_break = _TIE_BREAK * (1e-3 if setting.problem.objective == "min_losses" else 1)
         if self._former is not None and equipment.given is None:
             # However little it is planned to give, it must be there to take up the mismatch.
             site = setting.problem.sites[self._former]
@@ -88,6 +92,8 @@ class Operation:
         self._ports = self._add_ports(block)
         self.bills: dict[str, MeterBill] = {}
         self.island: IslandBalance | None = None
+        self.source: SourceRows | None = None
+        self._losses: Losses | None = None
         if self.stretch.islanded:
             count = len(setting.ports)
             kw, kvar = (
@@ -97,13 +103,21 @@ class Operation:
             self.island = IslandBalance(block, kw, kvar, len(self.stretch), setting.dearest_kw)
             self.cost += self.island.cost
         else:
-            self._add_meters(block)
+            if setting.counts_losses:
+                self._losses = Losses(block, self.stretch.hours, self._is_live())
+                price = setting.community.economy.losses_per_kwh
+                self.cost += total([(price, self._losses.kw)], self.stretch.hours)
+            losses_kw = self._losses.kw if self._losses else None
+            self.bills = self._meters.add_bills(block, scene.prices, self.units, losses_kw)
+            self.cost += sum(bill.cost for bill in self.bills.values())
 
     def bind(self, matrix: Matrix) -> None:
         setting, scene, steps = self._setting, self._scene, len(self.stretch)
         self._matrix = matrix
         for part in (*self.units.values(), *self._free_vars, *filter(None, [self.island])):
             part.bind(matrix)
+        for bill in self.bills.values():
+            bill.bind(matrix)
         self._kvar = {i: Sum(matrix, unit.kvar, steps) for i, unit in self.units.items()}
         self._columns = np.full((steps, 2 * len(setting.ports)), -1)
         for port, own in self._ports.items():
@@ -117,6 +131,14 @@ class Operation:
             scene.ceilings + (np.inf if setting.problem.network == "none" else 0.0),
             self.stretch.hours * (not self.stretch.islanded),
         )
+        if scene.supply and self._losses:
+            self._losses.bind(matrix, scene.supply, self._columns)
+        if scene.supply and scene.source:
+            price = 100 * setting.dearest_kw
+            self.source = SourceRows(
+                matrix, scene.source, scene.supply.source_kva, self._columns, price
+            )
+        self._observe_supply(self._first, self._first_kva)
         first = as_columns(self._first_kva)
         self._observe(self._values, self._first_kva, self._first.solved)
         self.grid.seed(np.zeros_like(first))
@@ -137,6 +159,8 @@ class Operation:
     def tighten(self, one_way: bool) -> float:
         """Add what the present solution breaks, and return by how much, in `Checks.scale`."""
         breaches = [self.grid.tighten(self.injected()), *(v.tighten() for v in self._free_vars)]
+        breaches += [self.source.tighten(self.injected())] if self.source else []
+        breaches += [self._losses.tighten()] if self._losses else []
         return max(*breaches, float(one_way and self.one_way()))
 
     def one_way(self) -> bool:
@@ -156,19 +180,20 @@ class Operation:
         if scene.reference is None:
             kw, kvar = np.split(self.injected(), 2, axis=1)
             port_kva, solved = kw + 1j * kvar, self._first.solved
-            values = self._linear(port_kva)
+            values, (at_source, by_losses) = self._linear(port_kva), (False, False)
         else:
             readings, port_kva = self._read_plan()
             values, solved = Values.read(setting.feeder, setting.ports, readings), readings.solved
+            at_source, by_losses = self._observe_supply(readings, port_kva)
         broke = self.grid.back_off(values, solved, scene.allowed - scene.ceilings)
-        moved = self._observe(values, port_kva, solved)
+        moved = self._observe(values, port_kva, solved) | by_losses
         for i, unit in self.units.items():
             if isinstance(unit, Plant):
                 # A voltage past its limit will be brought to it, and its vars will go with that.
                 found_pu = self._values.port_voltage_pu[:, setting.port_of[i]]
                 held_pu = np.clip(found_pu, *self._port_limits(setting.problem.sites[i].connection))
                 moved |= unit.follow(held_pu, np.where(held_pu == found_pu, share, 1.0))
-        return bool(broke), moved
+        return bool(broke or at_source), moved
 
     def _port_limits(self, port: Connection) -> tuple[float, float]:
         if self._setting.problem.network == "none":
@@ -203,7 +228,7 @@ class Operation:
         for unit, kva in zip(design.units, readings.unit_kva.T, strict=True):
             port_kva[:, port[unit.name]] += kva
         if self._former is not None:
-            port_kva[:, port_of[self._former]] += readings.source_kva
+            port_kva[:, port_of[self._former]] += readings.source_kva.sum(axis=1)
         return readings.filled(), port_kva[readings.nearest_solved()]
 
     def _linear(self, port_kva: Complexes) -> Values:
@@ -221,6 +246,23 @@ class Operation:
         self._values = replace(values, port_voltage_pu=at_ports)
         return bool(self.island and self.island.observe(port_kva.sum(axis=1), where))
 
+    def _observe_supply(self, readings: Readings, port_kva: Complexes) -> tuple[bool, bool]:
+        """Whether the source is past a limit, and whether the losses have moved."""
+        injected, source, losses = as_columns(port_kva), self.source, self._losses
+        where = readings.solved | (readings is self._first)
+        return (
+            source is not None and source.observe(readings.source_kva, injected, where),
+            losses is not None and losses.observe(readings.losses_kw, readings.volts, injected),
+        )
+
+    def _is_live(self) -> Bools:
+        """The steps at which any unit can give or take."""
+        is_live = np.zeros(len(self.stretch), bool)
+        for site in (self._setting.problem.sites[i] for i in self.units):
+            is_live |= self.stretch.offered[site.resource] > 0
+            is_live |= site.kind == "storage" or site.control.mode == "optimal_pq"
+        return is_live
+
     def _unmanaged(self) -> Floats:
         """The injections if every plant gave all it could, and nothing was stored."""
         setting, given, reference = self._setting, self._equipment.given, self._scene.reference
@@ -230,7 +272,7 @@ class Operation:
             site = setting.problem.sites[i]
             kw = site.max_kw if reference is None else built_kw.get(site.name, 0.0)
             kw = kw if given is None else given.kw[i]
-            injected[:, setting.port_of[i]] += kw * self.stretch.offered[site.kind]
+            injected[:, setting.port_of[i]] += kw * self.stretch.offered[site.resource]
         return injected
 
     def _unit(self, block: Any, i: int) -> Plant | Store:
@@ -239,34 +281,37 @@ class Operation:
         is_former = i == self._former
         usable, kva = scene.former_usable if is_former else 1.0, equipment.rating("kva", i)
         # An outage is rare, so what it costs to run through only breaks ties.
-        om = setting.community.economy.prices[site.kind].om_per_kwh * (not stretch.islanded)
+        om = setting.community.economy.prices[site.item].om_per_kwh * (not stretch.islanded)
         unit: Plant | Store
         if site.kind == "storage":
             may_export = site.pv_charged or stretch.islanded
-            most_kw = np.inf if may_export else np.maximum(self._demand_kva[site.customer].real, 0)
+            most_kw = np.inf if may_export else self._meters.load_kw(site)
             unit = Store(block, i, equipment, setting.battery, stretch, most_kw, usable)
             if stretch.islanded and (outage := setting.community.outage):
                 unit.ride_through(outage.planned, scene.spare + scene.former_spare * is_former)
             else:
                 unit.cycle()
-            self.cost += total(unit.throughput, (om + _TIE_BREAK) * stretch.hours)
+            self.cost += total(unit.throughput, (om + self._tie_break) * stretch.hours)
         else:
             unit = Plant(
                 block,
                 site,
-                stretch.offered[site.kind] * usable,
+                stretch.offered[site.resource] * usable,
                 equipment.rating("size_kw", i),
                 kva,
                 equipment.kva_per_kw(i),
                 site.curtailable or stretch.islanded,
                 self._values.port_voltage_pu[:, setting.port_of[i]],
             )
-            self.cost += total(unit.kw, (om or -_TIE_BREAK / 10) * stretch.hours)
+            self.cost += total(unit.kw, (om or -self._tie_break / 10) * stretch.hours)
         if is_former or site.control.mode == "optimal_pq":
-            free = FreeVars(block, unit.kw, kva, setting.problem.polygon_sides, usable)
+            kw = unit.kw + unit.spill
+            free = FreeVars(block, kw, kva, setting.problem.polygon_sides, usable)
+            if (ratio := site.control.most_kvar_per_kw) is not None and not is_former:
+                free.keep_power_factor(block, ratio)
             unit.kvar = free.kvar
             self._free_vars.append(free)
-            self.cost += total(free.effort, _TIE_BREAK * stretch.hours)
+            self.cost += total(free.effort, self._tie_break * stretch.hours)
         return unit
 
     def _add_ports(self, block: Any) -> dict[int, list[Any]]:
@@ -288,33 +333,3 @@ class Operation:
                 ports[port] = series(block, f"port_{port}", len(self.stretch), -most, most)
                 at_each_step(block, f"port_{port}_sum", [*terms, (-1.0, ports[port])], "==")
         return ports
-
-    def _add_meters(self, parent: Any) -> None:
-        sites = self._setting.problem.sites
-        behind = defaultdict(list)
-        for i, unit in self.units.items():
-            behind[sites[i].customer].append((sites[i], unit))
-        for number, (name, prices) in enumerate(self._scene.prices.items()):
-            block, demand_kva = sub_block(parent, f"meter_{number}"), self._demand_kva[name]
-            stores = [(site, unit) for site, unit in behind[name] if isinstance(unit, Store)]
-            by_grid = [unit for site, unit in stores if not site.pv_charged]
-            if by_pv := [t for site, unit in stores if site.pv_charged for t in unit.net_charge()]:
-                pv = [t for site, unit in behind[name] if site.kind == "pv" for t in unit.kw]
-                at_each_step(block, "charged_by_pv_alone", by_pv + scaled(pv, -1.0), "<=")
-            if len(by_grid) > 1:
-                given: Terms = [(1.0, unit.discharge) for unit in by_grid]
-                at_each_step(block, "serves_own_load", given, "<=", np.maximum(demand_kva.real, 0))
-            self.bills[name] = bill = MeterBill(
-                block,
-                prices,
-                self.stretch.hours,
-                demand_kva,
-                [term for _, unit in behind[name] for term in unit.kw],
-                [term for _, unit in behind[name] for term in unit.kvar],
-                [
-                    t
-                    for s, u in stores
-                    for t in (u.trickle() if s.pv_charged else [(1.0, u.charge)])
-                ],
-            )
-            self.cost += bill.cost

@@ -21,12 +21,14 @@ from cosim.optimize.headroom import Headroom, site_headroom
 from cosim.optimize.milp import Region
 from cosim.optimize.picture import Picture
 from cosim.optimize.search import Proposal, linear_proposal, refined_proposal
+from cosim.optimize.source_watch import watch_over
 from cosim.optimize.steps import critical_steps, loss_steps, spanning_steps
 
 _ENOUGH_GAIN = 0.005
 # A proposal that promises less than this is not worth a simulation.
 _WORTH_TRYING = {"max_capacity": 1e-3, "min_losses": 1e-4}
 _MOST_REMEMBERED_STEPS = 24
+_MOST_SOURCE_ROUNDS = 6
 
 
 class Optimiser:
@@ -49,8 +51,10 @@ class Optimiser:
         self._bands = output_bands(self._output)
         self._loss_hours: dict[int, float] = {}
         if problem.objective == "min_losses":
-            weights = loss_steps(baseline, self._output, self._bands)
-            self._loss_hours = {step: w * profiles.horizon.step_h for step, w in weights.items()}
+            self._loss_hours = loss_steps(
+                baseline, self._output, self._bands, profiles.horizon.hours
+            )
+        self._watch = watch_over(checks, baseline.source_kva, self._output, profiles.horizon)
         self._caution = Caution(checks, has_regulators=bool(feeder.regulators))
         self._worth_trying = _WORTH_TRYING[problem.objective]
         if feeder.regulators and problem.objective == "max_capacity":
@@ -91,6 +95,12 @@ class Optimiser:
         """Take in the simulation of the last proposal."""
         gain = self._gain(self.cost(evidence))
         is_refined, had_best = len(self._proposals) > 1, self.best not in (None, self._baseline)
+        if self._watch and evidence.solved.all():
+            self._watch.learn(evidence.source_kva)
+            if is_refined and self._watch.failing_steps().size:
+                self._watch.widen()
+                self._watch.learn(evidence.source_kva)
+                gain = np.inf if len(self._proposals) < _MOST_SOURCE_ROUNDS else gain
         if evidence.passes:
             self.best = evidence if gain > 0 else self.best
             can_ease = self._caution.passed(is_refined)
@@ -141,6 +151,7 @@ class Optimiser:
     def _study(self, evidence: Evidence) -> None:
         """Choose the steps that matter for a simulated design, and linearise there."""
         critical = critical_steps(evidence, self._baseline, self._checks, self._allowed)
+        critical = [*(self._watch.critical_steps() if self._watch else ()), *critical]
         distinct = list(dict.fromkeys([*critical, *self._remembered]))
         self._remembered = distinct[:_MOST_REMEMBERED_STEPS]
         chosen = spanning_steps(evidence, self._bands) | {*self._remembered, *self._loss_hours}
@@ -152,6 +163,11 @@ class Optimiser:
         self._picture = Picture.calibrated(
             self._checks, evidence.sizes_kw, solved, evidence.envelope, self._bands
         )
+        if self._watch:
+            steps = self._picture.steps
+            self._picture = self._picture.with_source(
+                self._watch.rules(steps), evidence.source_kva[steps]
+            )
         self._unmodelled_kwh = evidence.losses_kwh - self._modelled_kwh(self._picture)
 
     def _relinearise(self, sizes_kw: Floats) -> Picture | None:

@@ -13,6 +13,7 @@ from cosim.model.limits import Checks, signed
 from cosim.network.classic import ClassicModel
 from cosim.network.classic_step import ClassicStep
 from cosim.network.linear import StepModel
+from cosim.optimize.blocks.source import SourceRules
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Rows:
     slopes: Floats
     bounds: Floats
     checks: Ints
+    steps: Ints
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Picture:
     offsets: Floats
     simulated_directions: Complexes  # (step, flow)
     stand_ins: Sequence[ClassicStep] = ()  # for the models' voltages and flows
+    source: SourceRules | None = None
+    source_offsets: Complexes | float = 0.0
 
     @classmethod
     def calibrated(
@@ -59,6 +63,26 @@ class Picture:
 
     def moved(self, sizes_kw: Floats, models: Sequence[StepModel]) -> "Picture":
         return replace(self, sizes_kw=sizes_kw, models=models)
+
+    def with_source(self, rules: SourceRules, simulated_kva: Complexes) -> "Picture":
+        offsets = simulated_kva - np.array([model.source_kva for model in self.models])
+        return replace(self, source=rules, source_offsets=offsets)
+
+    def source_rows(self, sizes_kw: Floats, slack: float = 0.0) -> Rows:
+        """Every limit at the source, with a scale of a tenth of the peak and checks below 0.
+
+        `slack` is the share of the margin to do without.
+        """
+        if (rules := self.source) is None:
+            return Rows(np.zeros((0, len(sizes_kw))), np.zeros(0), *np.zeros((2, 0), int))
+        slopes = np.array([model.source_slopes for model in self.models])
+        kva = np.array([model.source_kva for model in self.models]) + self.source_offsets
+        kva = kva + slopes @ (sizes_kw - self.sizes_kw)
+        along = (np.conj(rules.limits.planes(kva)[1]) @ slopes).real
+        room_kw = rules.ceilings_kw + slack * rules.margin_kw - rules.limits.over_kw(kva)[1]
+        held, scale = np.nonzero(np.isfinite(room_kw)), rules.largest_kva / 10
+        bounds = room_kw[held] + along[held] @ sizes_kw
+        return Rows(along[held] / scale, bounds / scale, -1 - held[1], self.steps[held[0]])
 
     def as_seen_by(self, classic: ClassicModel) -> "Picture":
         slopes = classic.slopes()
@@ -112,7 +136,7 @@ class Picture:
                 room = ceilings[row, checks[at]] - by_check[checks[at]]
                 bounds[at] = room + slopes[at] @ sizes_kw
         scale = self.checks.scale[checks]
-        return Rows(slopes / scale[:, None], bounds / scale, checks)
+        return Rows(slopes / scale[:, None], bounds / scale, checks, self.steps[steps])
 
     def _predict(self, row: int, sizes_kw: Floats) -> tuple[Floats, Floats, Complexes]:
         voltage_pu, flows = (self.stand_ins or self.models)[row].after(sizes_kw - self.sizes_kw)

@@ -1,4 +1,4 @@
-"""The optimiser's side of the loop for `min_cost`: size on a few days, then schedule them all."""
+"""The optimiser's side of the loop for schedules: size on a few days, then schedule them all."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,12 +15,15 @@ from cosim.model.operating_point import OperatingPoint
 from cosim.model.profiles import Profiles
 from cosim.model.readings import Readings
 from cosim.network.slopes import slopes_at
+from cosim.network.supply import supply_at
 from cosim.optimize.blocks.goals import EnergyGoal
 from cosim.optimize.days import Days
 from cosim.optimize.dispatch import Window, at_the_margin, tidy, with_true_reserve
+from cosim.optimize.evidence import mean_output
 from cosim.optimize.operation import Scene
 from cosim.optimize.program import Answer, Program
 from cosim.optimize.setting import Setting, Stretch
+from cosim.optimize.source_watch import watch_over
 
 # In `Checks.scale`. Sizes keep further from the limits than schedules, which then have room.
 _SIZING_MARGIN, _SCHEDULE_MARGIN = 0.02, 0.005
@@ -64,7 +67,7 @@ class Finding:
     troubled_steps: Ints  # unsolved, or with storage out of its band
     cost: float
     net_import_kwh: float  # a year
-    source_kw: Floats
+    source_kva: Complexes
     island_worst: Floats | None = None
     former_loading: float = 0.0
     former_short: float = 0.0  # how far it left its band, as a share of its capacity
@@ -77,6 +80,7 @@ class Planner:
         allowed: Floats,
         baseline: Envelope,
         demand_kva: Complexes,
+        source_kva: Complexes,
         supplied: Network,
         island: Network | None,
     ) -> None:
@@ -84,17 +88,23 @@ class Planner:
         self._supplied, self._island = supplied, island
         profiles, problem = supplied.profiles, setting.problem
         self._horizon = horizon = profiles.horizon
-        by_tariff = {name: tariff.on(horizon) for name, tariff in setting.community.tariffs.items()}
+        demand_kw, tariffs = demand_kva.real.sum(axis=1), setting.community.tariffs
+        by_tariff = {name: tariff.on(horizon, demand_kw) for name, tariff in tariffs.items()}
         self._prices = {
             meter.name: by_tariff[meter.tariff or ""].for_meter(bool(meter.loads))
             for meter in setting.meters
         }
-        self._demand_kwh = float(demand_kva.real.sum() * horizon.step_h / horizon.years)
-        kinds = sorted({site.kind for site in problem.sites} & {"pv", "wind"})
-        self._outputs: dict[str, Floats] = {kind: profiles.per_kw(kind) for kind in kinds}
+        self._demand_kwh = float(horizon.hours @ demand_kw / horizon.years)
+        resources = sorted({site.resource for site in problem.sites} & set(profiles.output))
+        self._outputs: dict[str, Floats] = {own: profiles.per_kw(own) for own in resources}
+        self._watch = watch_over(
+            setting.checks, source_kva, mean_output(problem, profiles), horizon
+        )
         traits = [demand_kva.real, *self._outputs.values(), *(p.buy for p in by_tariff.values())]
         self.days = Days(horizon, traits, problem.days_per_month)
-        self.days.single_out(self._extreme_steps(demand_kva.real.sum(axis=1)), _MOST_FIRST_DAYS)
+        self.days.single_out(self._extreme_steps(demand_kw), _MOST_FIRST_DAYS)
+        if self._watch:
+            self.days.single_out(self._watch.critical_steps(), _MOST_FIRST_DAYS)
 
         self._caution = np.ones(len(allowed))
         self._island_caution = np.ones(len(allowed))
@@ -112,10 +122,11 @@ class Planner:
         setting, last = self._setting, self._plans[-1] if self._plans else None
         stretch = Stretch.of(self._supplied.profiles, self.days.chosen())
         upgrades = last.design.upgrades if last else ()
-        self._slopes = [
-            slopes_at(setting.feeder.upgraded(upgrades), setting.ports, own.typical_point(upgrades))
-            for own in filter(None, (self._supplied, self._island))
-        ]
+        feeder, networks = setting.feeder.upgraded(upgrades), (self._supplied, self._island)
+        points = [network.typical_point(upgrades) for network in networks if network]
+        self._slopes = [slopes_at(feeder, setting.ports, point) for point in points]
+        is_needed = setting.counts_losses or self._watch
+        self._supply = supply_at(feeder, setting.ports, points[0]) if is_needed else None
         if upgrades:  # readings are over the old ratings
             self._slopes = [
                 replace(s, flows=s.flows * self._growth(upgrades, True)) for s in self._slopes
@@ -153,8 +164,8 @@ class Planner:
             whole = Stretch.of(profiles, {range(self._horizon.steps): 1})
             planned_kva = np.full((len(whole), len(sizes.kw)), np.nan + 0j)
             built = [setting.problem.sites[i] for i in np.flatnonzero(sizes.kw)]
-            if any(site.kind == "storage" or site.curtailable for site in built):
-                meters = {site.customer for site in built}
+            if any(replace(site, kva_range=None).is_scheduled for site in built):
+                meters = {setting.meter_of(site) for site in built}
                 answers = self._supplied.solve_all(
                     [self._window(month, meters, plan.sized) for month in self.days.months()]
                 )
@@ -184,6 +195,7 @@ class Planner:
         if np.isfinite(finding.net_import_kwh):
             self._unseen_kwh += finding.net_import_kwh - expected_kwh
         holds = self._feed_back(finding, plan) if problem.network != "none" else True
+        holds &= self._feed_back_source(finding, plan)
         is_misjudged = self._add_peak_days(finding, sized)
         self._keeps_sites = is_corrected and holds and plan.meets_all and not is_misjudged
 
@@ -194,9 +206,9 @@ class Planner:
         # Volt-watt curtails by a voltage that the size itself sets, and that takes rounds to find.
         curtails_itself = any(unit.control.has_volt_watt for unit in plan.design.units)
         could_save |= is_misjudged or (curtails_itself and _is_dearer(finding, sized))
-        leans_on_model = any(course.binding for course in sized.courses) or any(
-            unit.control.follows_voltage for unit in plan.design.units
-        )
+        leans_on_model = any(c.binding or c.binding_at_source for c in sized.courses)
+        leans_on_model |= any(unit.control.follows_voltage for unit in plan.design.units)
+        leans_on_model |= self._setting.counts_losses and bool(plan.design.units)
         if problem.network == "none" and finding.meets_goals and not could_save:
             self.stop_reason = "converged" if finding.passes else "unchecked"
         elif finding.passes and (is_corrected or not (leans_on_model or problem.voltage_penalty)):
@@ -205,7 +217,19 @@ class Planner:
         elif not finding.passes and is_corrected and not any(p.meets_all for p in self._plans[-2:]):
             self.stop_reason = "converged" if np.isfinite(self._best_cost) else "infeasible"
         if len(self._plans) == problem.max_rounds and not self.stop_reason:
-            self.stop_reason = "max_rounds"
+            has_hope = any(own.meets_all for own in self._plans) or np.isfinite(self._best_cost)
+            self.stop_reason = "max_rounds" if has_hope else "infeasible"
+
+    def _feed_back_source(self, finding: Finding, plan: Plan) -> bool:
+        if not self._watch:
+            return True
+        self._watch.learn(finding.source_kva)
+        steps = self._watch.failing_steps()
+        is_known = not self.days.single_out(steps, _MOST_NEW_DAYS)
+        if steps.size and is_known and len(self._plans) > 1 and plan.meets_all:
+            self._watch.widen()
+            self._watch.learn(finding.source_kva)
+        return not steps.size
 
     def _feed_back(self, finding: Finding, plan: Plan) -> bool:
         """Days that failed join the next round; where they were in already, margins widen."""
@@ -237,14 +261,15 @@ class Planner:
         has_peaks = any(prices.peaks for prices in self._prices.values())
         if not has_peaks or not _is_dearer(finding, sized):
             return False
-        steps = [m.start + int(finding.source_kw[m].argmax()) for m in self.days.months()]
+        source_kw = finding.source_kva.real.sum(axis=1)
+        steps = [m.start + int(source_kw[m].argmax()) for m in self.days.months()]
         return len(self._plans) <= 2 and self.days.single_out(steps, len(steps)) > 0
 
     def _extreme_steps(self, demand_kw: Floats) -> list[int]:
         """The peak, the most and the least to spare, and where the bare feeder breaks a limit."""
         steps = [int(demand_kw.argmax())]
         for output in self._outputs.values():
-            net_kw = demand_kw - output * demand_kw.sum() / output.sum()
+            net_kw = demand_kw - output * demand_kw.sum() / (output.sum() or 1)
             steps += [int(net_kw.argmin()), int(self.days.daily(net_kw).argmax())]
         if self._setting.problem.network == "none":
             return steps
@@ -261,10 +286,10 @@ class Planner:
     def _goal(self, stretch: Stretch) -> EnergyGoal | None:
         if self._setting.community.net_zero_within is None:
             return None
-        per_step_h = self._horizon.step_h / self._horizon.years
+        hours = self._horizon.hours / self._horizon.years
         unseen = {
-            kind: float(output.sum() * per_step_h - stretch.hours @ stretch.offered[kind])
-            for kind, output in self._outputs.items()
+            resource: float(hours @ output - stretch.hours @ stretch.offered[resource])
+            for resource, output in self._outputs.items()
         }
         return EnergyGoal(self._demand_kwh + self._aim_kwh + self._unseen_kwh, unseen)
 
@@ -275,7 +300,7 @@ class Planner:
         return np.maximum(self._allowed - margin * self._setting.checks.scale, bare)
 
     def _scene(self, stretch: Stretch, for_sizing: bool) -> Scene:
-        years = self._horizon.years
+        years, watch = self._horizon.years, self._watch
         return Scene(
             stretch,
             {name: prices.at(stretch.steps, years) for name, prices in self._prices.items()},
@@ -283,6 +308,8 @@ class Planner:
             self._allowed,
             self._ceilings(self._caution, for_sizing),
             self._plans[-1].design if self._plans else None,
+            supply=self._supply,
+            source=watch.rules(stretch.steps, for_sizing) if watch else None,
         )
 
     def _window(self, steps: range, meters: set[str], sized: Answer) -> Window:

@@ -39,6 +39,7 @@ class Course:
     worst: Floats
     exceeded: Ints  # the steps at which a limit or the island's balance had to give
     binding: list[int]
+    binding_at_source: list[str]
 
 
 @dataclass(frozen=True)
@@ -82,10 +83,10 @@ class Program:
             cost = self._equipment.cost + sum(operation.cost for operation in self._operations)
             self._goal = None
             if goal is not None:
-                first, kinds = self._operations[0], [site.kind for site in setting.problem.sites]
+                first, resources = self._operations[0], [s.resource for s in setting.problem.sites]
                 given_kw = [term for unit in first.units.values() for term in unit.kw]
                 given_kwh = total(given_kw, first.stretch.hours)
-                self._goal = ZeroNetEnergy(model, goal, given_kwh, kinds, setting.dearest_kw)
+                self._goal = ZeroNetEnergy(model, goal, given_kwh, resources, setting.dearest_kw)
                 cost += self._goal.cost
             model.yearly_cost = pyo.Objective(expr=cost)
             self._matrix = Matrix(model, may_be_rough=given is None)
@@ -109,11 +110,12 @@ class Program:
     ) -> Answer:
         """`must_hold` waits for a power flow that passes. `last` is the round before's answer."""
         siting, gap, timed_out = None, 0.0, False
-        if last is not None and last.siting is not None and keep_sites:
+        has_directions = bool(self._directions.size)
+        if last is not None and last.siting is not None and keep_sites and not has_directions:
             siting, gap, self._promising = last.siting, last.gap, last.promising
             self._leave_out(last)
             self._matrix.bound_columns(self._integers, siting, siting)
-        if self._equipment.given is None and siting is None:
+        if (self._equipment.given is None or has_directions) and siting is None:
             self._leave_out(last)
             siting, gap, timed_out = self._choose()
         else:
@@ -123,6 +125,7 @@ class Program:
             # Curves can overshoot, so they soon move by less.
             share = 1.0 if count == 0 else 0.6
             broke, moved = np.any([own.check(share) for own in self._operations], axis=0)
+            moved |= self._turn()
             is_settled = not moved or (is_schedule and not self._operations[0].island)
             if must_hold and not broke and is_settled and count >= 1:
                 break
@@ -161,7 +164,23 @@ class Program:
 
     @property
     def _integers(self) -> Ints:
-        return np.r_[self._equipment.columns["built"], self._equipment.columns["replaced"]]
+        return np.r_[self._equipment.integers, self._directions]
+
+    @property
+    def _directions(self) -> Ints:
+        bills = self._operations[0].bills.values()
+        return np.concatenate([np.zeros(0, np.int32), *(bill.directions for bill in bills)])
+
+    def _rounded(self, up_from: float) -> Floats:
+        bills = self._operations[0].bills.values()
+        return np.concatenate([self._equipment.rounded(up_from), *(b.rounded() for b in bills)])
+
+    def _turn(self) -> bool:
+        """Let each meter's choice of direction follow its power, which never costs more."""
+        columns = self._directions
+        sells = self._rounded(0)[-len(columns) :] if columns.size else np.zeros(0)
+        self._matrix.bound_columns(columns, sells, sells)
+        return bool((np.abs(self._matrix.x[columns] - sells) > 0.5).any())
 
     def _leave_out(self, last: Answer | None) -> None:
         """Of a large model, the storage that nothing calls for yet."""
@@ -202,8 +221,8 @@ class Program:
             self._relax(),
         )
         if self.is_rough and self._breach <= _ROUGH_BREACH:
-            relaxed, upwards = matrix.x.copy(), self._equipment.rounded(0)
-            more = self._equipment.pad(upwards)
+            relaxed, upwards = matrix.x.copy(), self._rounded(0)
+            more = None if self._directions.size else self._equipment.pad(upwards)
             if (
                 more is not None
                 and (gap := self._gap(matrix.objective + more, bound)) <= problem.mip_gap
@@ -226,11 +245,13 @@ class Program:
                 )
             return self._gap(min(values.values()), bound) <= problem.mip_gap
 
-        if not any(map(is_enough, [*map(self._equipment.rounded, (0.5, 0))])):
-            deadline = time.monotonic() + problem.time_limit_s
+        if not any(map(is_enough, [*map(self._rounded, (0.5, 0))])):
+            # A month's schedule gets a month's share of the time.
+            share = 1 if self._equipment.given is None else 1 / 12
+            deadline = time.monotonic() + share * problem.time_limit_s
             timed_out = self.is_rough and problem.time_limit_s < 10 * relaxed_s  # not even the root
             for _ in range(0 if timed_out else _MOST_BRANCHINGS):
-                matrix.bound_columns(integers, 0.0, 1.0)
+                matrix.free_columns(integers)
                 start, left_s = min(values, key=values.__getitem__), deadline - time.monotonic()
                 found, lowest, timed_out = matrix.branch(integers, start, problem.mip_gap, left_s)
                 bound = max(bound, lowest)
@@ -255,6 +276,9 @@ class Program:
         cost = matrix.objective - (goal.price * max(short_kwh, 0.0) if goal else 0.0)
         for operation in self._operations:
             exceeded, price = operation.grid.exceeded()
+            if operation.source is not None:
+                at_source, more = operation.source.exceeded()
+                exceeded, price = np.r_[exceeded, at_source], price + more
             if operation.island is not None:
                 gaps, more = operation.island.unserved()
                 exceeded, price = (
@@ -264,7 +288,8 @@ class Program:
             cost -= price
             worst, binding = operation.grid.worst(operation.injected()), operation.grid.binding()
             steps = operation.stretch.steps[exceeded]
-            courses.append(Course(operation.planned_kva(), worst, steps, binding))
+            limits = operation.source.binding() if operation.source else []
+            courses.append(Course(operation.planned_kva(), worst, steps, binding, limits))
         capped = {
             name: abs(float(matrix.duals[matrix.rows([bill.credit_cap])[0]]))
             for name, bill in self._operations[0].bills.items()

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from cosim.model.arrays import Bools, Complexes, Floats, Ints
-from cosim.model.candidates import Problem
+from cosim.model.candidates import Problem, Site
 from cosim.model.community import Community, Customer
 from cosim.model.connection import Connection
 from cosim.model.design import Design, Unit
@@ -39,7 +39,7 @@ class Stretch:
     opens: Bools  # the first step of each run
     step_h: float
     horizon_steps: int
-    offered: Mapping[str, Floats]  # for each kW, by kind
+    offered: Mapping[str, Floats]  # for each kW, by resource
     islanded: bool = False
 
     @classmethod
@@ -48,14 +48,14 @@ class Stretch:
         horizon, ordered = profiles.horizon, sorted(runs, key=lambda run: run.start)
         steps = np.concatenate(ordered)
         weights = np.concatenate([np.full(len(run), runs[run]) for run in ordered])
-        kinds = (*profiles.output, "generator", "storage")
+        resources = (*profiles.output, "generator", "storage")
         return cls(
             steps,
-            weights * horizon.step_h / horizon.years,
-            np.isin(steps, [run.start for run in ordered]),
+            weights * horizon.hours[steps] / horizon.years,
+            np.isin(steps, [run.start for run in (*ordered, *horizon.cycles)]),
             horizon.step_h,
             horizon.steps,
-            {kind: profiles.per_kw(kind)[steps] for kind in kinds},
+            {resource: profiles.per_kw(resource)[steps] for resource in resources},
         )
 
     def __len__(self) -> int:
@@ -75,10 +75,19 @@ class Setting:
     @cached_property
     def meters(self) -> tuple[Customer, ...]:
         """The customers in their order, then the sites' own meters."""
+        if self.community.common_meter is not None:
+            return (self.community.common_meter,)
         known = {customer.name: customer for customer in self.community.customers}
         for site in self.problem.sites:
             known.setdefault(site.customer, self.community.own_meter(site.connection.bus.name))
         return tuple(known.values())
+
+    def meter_of(self, site: Site) -> str:
+        return site.customer if self.community.metering == "each" else self.meters[0].name
+
+    @property
+    def counts_losses(self) -> bool:
+        return self.community.metering == "source" or self.community.economy.losses_per_kwh > 0
 
     @cached_property
     def _ports(self) -> dict[object, Connection]:
@@ -122,11 +131,12 @@ class Setting:
         """The most that a kW can cost or earn in a year, by which breaches are priced."""
         economy, tariffs = self.community.economy, self.community.tariffs.values()
         built = [
-            economy.yearly(site.kind, 1, 1, self.battery.hours * (site.kind == "storage"))
+            economy.yearly(site.item, 1, 1, self.battery.hours * (site.kind == "storage"))
             for site in self.problem.sites
         ]
         replaced = [economy.yearly_transformer(upgrade.kva) / 100 for upgrade in self.upgrades]
-        return max(1.0, *built, *replaced, *(2000 * t.energy_per_kwh.max() for t in tariffs))
+        per_kwh = [np.max([t.energy_per_kwh, t.export_per_kwh]) for t in tariffs]
+        return max(1.0, *built, *replaced, 2000 * max([economy.losses_per_kwh, *per_kwh]))
 
     def growth(self, upgrade: Upgrade) -> float:
         return upgrade.kva / self.feeder.winding_kvas[upgrade.transformer][0]
@@ -136,12 +146,11 @@ class Setting:
         units = []
         for i in np.flatnonzero(sizes.kw).tolist():
             site, kw, kva = self.problem.sites[i], float(sizes.kw[i]), float(sizes.kva[i])
-            unit = Unit(site.name, site.kind, site.bus, site.connection, kw, kva, 0, site.control)
-            unit = replace(unit, customer=site.customer)
+            unit = site.unit(kw, kva)
             if site.kind == "storage":
                 kwh, initial_kwh = round(kw * self.battery.hours, 9), float(sizes.initial_kwh[i])
                 unit = replace(unit, kwh=kwh, initial_kwh=min(initial_kwh, kwh))
-            units.append(_scheduled(unit, stretch, planned_kva[:, i]))
+            units.append(_scheduled(unit, site.resource, stretch, planned_kva[:, i]))
         return Design(tuple(units), sizes.upgrades)
 
 
@@ -149,20 +158,22 @@ def _key(connection: Connection) -> object:
     return connection.bus.name, connection.legs
 
 
-def _scheduled(unit: Unit, stretch: Stretch, planned_kva: Complexes) -> Unit:
+def _scheduled(unit: Unit, resource: str, stretch: Stretch, planned_kva: Complexes) -> Unit:
     def whole(values: Floats) -> Floats:
         spread = np.zeros(stretch.horizon_steps)
         spread[stretch.steps] = np.round(values, 6) + 0.0
         return spread
 
-    if np.isnan(planned_kva.real).all():
+    if np.isnan(planned_kva.real).all() and unit.control.mode != "optimal_pq":
         return unit
-    offered_kw = unit.kw * stretch.offered[unit.kind]
+    offered_kw = unit.kw * stretch.offered[resource]
     low, high = (-unit.kw, unit.kw) if unit.kind == "storage" else (0.0, offered_kw)
     kw = np.where(np.isnan(planned_kva.real), offered_kw, np.clip(planned_kva.real, low, high))
     if unit.control.mode != "optimal_pq":
         return replace(unit, schedule_kw=whole(kw))
     kw = np.clip(kw, -unit.kva, unit.kva)
     spare_kvar = np.sqrt(unit.kva**2 - kw**2)
+    if (ratio := unit.control.most_kvar_per_kw) is not None:
+        spare_kvar = np.minimum(spare_kvar, ratio * kw)
     kvar = np.clip(planned_kva.imag, -spare_kvar, spare_kvar)
     return replace(unit, schedule_kw=whole(kw), schedule_kvar=whole(kvar))

@@ -9,6 +9,7 @@ from cosim.optimize.evidence import Evidence
 _MOST_CRITICAL_STEPS = 16
 _NEAR = 1.0  # in `Checks.scale`
 _LOSS_LEVELS = 3
+_FEW_STEPS = 24  # so few all stand for themselves
 
 
 def spanning_steps(evidence: Evidence, bands: Ints) -> set[int]:
@@ -42,20 +43,23 @@ def critical_steps(
     ]
 
 
-def loss_steps(baseline: Evidence, output: Floats, bands: Ints) -> dict[int, float]:
-    """Steps that stand for all those with output, and how many steps each stands for.
+def loss_steps(baseline: Evidence, output: Floats, bands: Ints, hours: Floats) -> dict[int, float]:
+    """Steps that stand for all those with output, and how many hours each stands for.
 
     Steps are sorted into cells by output and demand. Each cell's is the one nearest its mean,
     weighted so that the cell's total output is kept.
     """
     weights: dict[int, float] = {}
+    counted = output * hours > 0
+    if counted.sum() <= _FEW_STEPS:
+        return {int(step): float(hours[step]) for step in np.flatnonzero(counted)}
     scaled = np.c_[output, baseline.source_kw]
     scaled = scaled / np.maximum(scaled.std(axis=0), 1e-12)
-    for band in np.unique(bands[output > 0]):
-        steps = np.flatnonzero(bands == band)
+    for band in np.unique(bands[counted]):
+        steps = np.flatnonzero((bands == band) & counted)
         by_demand = steps[np.argsort(baseline.source_kw[steps], kind="stable")]
         for cell in np.array_split(by_demand, min(_LOSS_LEVELS, len(steps))):
-            middle = np.average(scaled[cell], axis=0, weights=output[cell])
+            middle = np.average(scaled[cell], axis=0, weights=(output * hours)[cell])
             typical = int(cell[np.linalg.norm(scaled[cell] - middle, axis=1).argmin()])
-            weights[typical] = float(output[cell].sum() / output[typical])
+            weights[typical] = float(hours[cell] @ output[cell] / output[typical])
     return weights

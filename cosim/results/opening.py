@@ -32,6 +32,10 @@ _TEXT_COLUMNS = (
     "study",
     "feeder",
     "reason",
+    "model",
+    "scenario",
+    "design",
+    "node",
 )
 
 
@@ -81,6 +85,20 @@ class Results:
     @cached_property
     def headroom(self) -> pd.DataFrame:
         return self._table("headroom.csv")
+
+    @cached_property
+    def evaluations(self) -> pd.DataFrame:
+        """Every design that a genetic search tried."""
+        return self._table("evaluations.csv")
+
+    @cached_property
+    def nose(self) -> pd.DataFrame:
+        """The lowest voltage as loads grow to collapse, with the design and without."""
+        return self._table("nose.csv")
+
+    @cached_property
+    def break_even(self) -> pd.DataFrame:
+        return self._table("break_even.csv")
 
     @cached_property
     def customers(self) -> pd.DataFrame:

@@ -46,7 +46,14 @@ class TimeSeriesWriter:
             "capacitor": feeder.switched_capacitors,
             "customer": [customer.name for customer in circuit.customers],
         }
-        coordinates = {name: np.array(values, dtype=str) for name, values in labels.items()}
+        coordinates: dict[str, Any] = {
+            name: np.array(values, dtype=str) for name, values in labels.items()
+        }
+        if horizon.has_scenarios:
+            coordinates |= {
+                "scenario": ("time", horizon.scenarios),
+                "hours": ("time", horizon.hours),
+            }
         xr.Dataset(coords={"time": horizon.times, **coordinates}).to_zarr(
             path, mode="w", zarr_format=2, consolidated=False
         )

@@ -63,6 +63,9 @@ def design_frame(design: Design) -> pd.DataFrame:
             "power_factor": unit.control.power_factor if unit.control.mode == "fixed_pf" else None,
             "customer": unit.customer or None,
             "initial_kwh": unit.initial_kwh,
+            "model": unit.model or None,
+            "units": unit.units,
+            "min_power_factor": unit.control.min_power_factor,
         }
         for unit in design.units
     ]
@@ -71,7 +74,8 @@ def design_frame(design: Design) -> pd.DataFrame:
         for upgrade in design.upgrades
     ]
     used = [key for key in PLANNING_COLUMNS if any(row.get(key) is not None for row in rows)]
-    return pd.DataFrame(rows, columns=[*COLUMNS, *used])
+    table = pd.DataFrame(rows, columns=[*COLUMNS, *used])
+    return table.astype({"units": "Int64"}) if "units" in used else table
 
 
 def write_schedules(design: Design, horizon: Horizon, path: Path) -> None:
@@ -91,6 +95,7 @@ def schedules_frame(design: Design, horizon: Horizon) -> pd.DataFrame | None:
 
 def unit_table(tally: Tally) -> pd.DataFrame:
     units = tally.design.units
+    areas = {"area_m2": [u.area_m2 for u in units]} if any(u.area_m2 for u in units) else {}
     return pd.DataFrame(
         {
             "name": [unit.name for unit in units],
@@ -99,6 +104,7 @@ def unit_table(tally: Tally) -> pd.DataFrame:
             "energy_kwh": tally.delivered_kwh,
             "curtailed_kwh": tally.curtailed_kwh,
             "clipped_kwh": tally.clipped_kwh,
+            **areas,
         }
     )
 

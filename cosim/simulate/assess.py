@@ -7,6 +7,7 @@ import pandas as pd
 
 from cosim.model.arrays import Floats
 from cosim.model.limits import TOLERANCE
+from cosim.model.source import REVERSE_FROM_KW
 from cosim.simulate.tally import Tally
 
 
@@ -33,11 +34,11 @@ def element_table(tally: Tally, baseline: Tally) -> pd.DataFrame:
             "limit": checks.limit_name,
             "worst_value": sign * tally.peak,
             "time": horizon.times[np.where(critical, tally.envelope.overall_step, tally.peak_step)],
-            "hours": tally.critical_steps * horizon.step_h,
+            "hours": tally.critical_hours,
             "preexisting": critical & (worst <= checks.tolerated(before) + TOLERANCE),
             "fails": worst > tally.allowed + TOLERANCE,
             "level": np.select(list(levels.values()), list(levels), "ok"),
-            "marginal_hours": tally.marginal_steps * horizon.step_h,
+            "marginal_hours": tally.marginal_hours,
             "limit_value": sign * checks.limit,
             "allowed_value": sign * tally.allowed,
             "baseline_value": sign * np.where(np.isfinite(before), baseline.peak, np.nan),
@@ -45,8 +46,28 @@ def element_table(tally: Tally, baseline: Tally) -> pd.DataFrame:
         }
     )
     gravity = (worst - np.where(table["fails"], tally.allowed, checks.limit)) / checks.scale
+    if checks.source is not None:
+        table = pd.concat([table, _source_rows(checks.source.element, tally, baseline)])
+        gravity = np.r_[gravity, tally.over[len(worst) :]]
+    if horizon.has_scenarios:
+        table.insert(4, "scenario", horizon.scenarios[horizon.times.get_indexer(table["time"])])
     order = np.lexsort((-gravity, ~table["fails"]))
-    return table.iloc[order[np.isfinite(worst[order])]].reset_index(drop=True)
+    return table.iloc[order[np.isfinite(table["judged_value"].to_numpy()[order])]].reset_index(
+        drop=True
+    )
+
+
+def _source_rows(element: str, tally: Tally, baseline: Tally) -> pd.DataFrame:
+    times = tally.profiles.horizon.times
+    return pd.DataFrame(
+        {"element": element, "limit": own.limit_name, "time": times[own.step]}
+        | dict.fromkeys(("worst_value", "judged_value"), own.value)
+        | dict.fromkeys(("limit_value", "allowed_value"), own.limit)
+        | {"hours": tally.total(own.failing), "marginal_hours": 0.0, "baseline_value": bare.value}
+        | {"fails": own.failing.any(), "level": "critical" if own.failing.any() else "ok"}
+        | {"preexisting": False}
+        for own, bare in zip(tally.source_findings, baseline.source_findings, strict=True)
+    )
 
 
 def extremes(limit_name: tuple[str, ...], worst: Floats) -> dict[str, float | None]:
@@ -67,13 +88,14 @@ def extremes(limit_name: tuple[str, ...], worst: Floats) -> dict[str, float | No
 
 def figures(tally: Tally) -> dict[str, Any]:
     """Extremes and totals over the solved steps."""
-    step_h, feeder = tally.profiles.horizon.step_h, tally.feeder
+    feeder, source_kw = tally.feeder, tally.source_kw.sum(axis=1)
     reverse_kw = np.maximum(-tally.source_kw, 0.0)
-    # Below a watt, a flow is rounding on a phase that carries nothing.
+
     reverse_flow = {
         phase: {
-            "hours": float((kw > 1e-3).sum() * step_h),
-            "kwh": float(kw.sum() * step_h),
+            "hours": tally.total(kw > REVERSE_FROM_KW),
+            "probability": tally.total(kw > REVERSE_FROM_KW) / float(tally.hours.sum()),
+            "kwh": tally.total(kw),
             "peak_kw": float(kw.max()),
         }
         for phase, kw in zip("abc", reverse_kw.T, strict=True)
@@ -86,8 +108,12 @@ def figures(tally: Tally) -> dict[str, Any]:
     return {
         **extremes(tally.checks.limit_name, tally.peak),
         "losses_kwh": tally.losses_kwh,
-        "source_kwh": float(tally.source_kw.sum() * step_h),
-        "violation_hours": float(tally.any_critical.sum() * step_h),
+        "source_kwh": tally.total(source_kw),
+        "source_import_kwh": tally.total(np.maximum(source_kw, 0.0)),
+        "source_export_kwh": tally.total(np.maximum(-source_kw, 0.0)),
+        "source_max_kw": float(source_kw.max()),
+        "source_min_kw": float(source_kw.min()),
+        "violation_hours": tally.total(tally.any_critical),
         "reverse_flow": reverse_flow,
         "tap_operations": sum(taps.values()),
         "tap_operations_by_regulator": taps,

@@ -1,6 +1,7 @@
 """The tasks that run on workers: stretches of time, and the mending of their joins."""
 
 import threading
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -62,6 +63,13 @@ def run_chunk(circuit: Circuit, overlay: Overlay, steps: range, give_up: bool) -
                 entry = (run.state, run.feeder.meters.read_pu(run.volts()))
         record = _record(run, circuit, overlay, steps, give_up)
     return None if record is None else Chunk(record, *entry)
+
+
+def run_whole(circuit: Circuit, overlay: Overlay, give_up: bool) -> Iterator[Record | None]:
+    """Every stretch in turn on one engine, for work that is parallel by design and not by time."""
+    with stepper(circuit, overlay) as run:
+        for steps in plan_chunks(circuit):
+            yield _record(run, circuit, overlay, steps, give_up)
 
 
 def redo_head(

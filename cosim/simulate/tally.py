@@ -1,15 +1,20 @@
 """Running totals and extremes of a simulation, so that no series has to stay in memory."""
 
+from functools import cached_property
+
 import numpy as np
 
 from cosim.model.allowance import window_steps
-from cosim.model.arrays import Floats, Ints
+from cosim.model.arrays import Bools, Floats, Ints
 from cosim.model.design import Design
 from cosim.model.envelope import BANDS, Envelope
 from cosim.model.feeder import Feeder
 from cosim.model.limits import TOLERANCE, Checks, signed
 from cosim.model.profiles import Profiles
+from cosim.model.source import Finding
 from cosim.simulate.record import Record
+
+_SOURCE_SCALE = 0.1
 
 
 class Tally:
@@ -33,13 +38,14 @@ class Tally:
         self.envelope = Envelope(np.full((BANDS, count), -np.inf), np.zeros((BANDS, count), int))
         self.peak, self.peak_step = np.full(count, -np.inf), np.zeros(count, int)
         self._earlier: Floats = np.zeros((0, count), np.float32)
-        self.critical_steps = np.zeros(count, int)
-        self.marginal_steps = np.zeros(count, int)
+        self.critical_hours = np.zeros(count)
+        self.marginal_hours = np.zeros(count)
+        self.hours = profiles.horizon.hours
         self.solved = np.zeros(steps, bool)
         self.any_critical = np.zeros(steps, bool)
-        self.any_failing = np.zeros(steps, bool)
+        self._any_failing = np.zeros(steps, bool)
         self.losses_kw = np.zeros(steps)
-        self.source_kw = np.zeros((steps, 3))
+        self.source_kva = np.zeros((steps, 3), complex)
         self.state = np.zeros((steps, len(feeder.regulators) + len(feeder.switched_capacitors)))
         self.phase_loading = np.zeros(int(feeder.branches.is_transformer.sum()))
         self.unit_highest_pu = np.zeros(len(design.units))
@@ -52,14 +58,14 @@ class Tally:
         self.state[record.steps] = record.state
         steps = record.start + np.flatnonzero(record.solved)
         self.losses_kw[steps] = record.losses_kw[record.solved]
-        self.source_kw[steps] = record.source_kva.real[record.solved]
+        self.source_kva[steps] = record.source_kva[record.solved]
 
         values = self._judged(record, steps)
         critical = values > self.checks.limit + TOLERANCE
-        self.critical_steps += critical.sum(axis=0)
-        self.marginal_steps += ((values > self.checks.marginal) & ~critical).sum(axis=0)
+        self.critical_hours += self._hours_of(critical, steps)
+        self.marginal_hours += self._hours_of((values > self.checks.marginal) & ~critical, steps)
         self.any_critical[steps] = critical.any(axis=1)
-        self.any_failing[steps] = (values > self.allowed + TOLERANCE).any(axis=1)
+        self._any_failing[steps] = (values > self.allowed + TOLERANCE).any(axis=1)
         for band in np.unique(self._bands[steps]):
             rows = np.flatnonzero(self._bands[steps] == band)
             part = values[rows]
@@ -75,12 +81,48 @@ class Tally:
         self._add_energies(record)
 
     @property
+    def source_kw(self) -> Floats:
+        return self.source_kva.real
+
+    @cached_property
+    def source_findings(self) -> list[Finding]:
+        """Once the last record is in."""
+        return self.checks.source.judge(self.source_kva, self.hours) if self.checks.source else []
+
+    @property
+    def any_failing(self) -> Bools:
+        at_source = [finding.failing for finding in self.source_findings]
+        return np.logical_or.reduce([self._any_failing, *at_source])
+
+    @property
     def passes(self) -> bool:
         return bool(self.solved.all() and not self.any_failing.any())
 
     @property
+    def over(self) -> Floats:
+        """How far each check and then each limit at the source fails, in `Checks.scale`."""
+        at_source = [finding.excess / _SOURCE_SCALE for finding in self.source_findings]
+        return np.r_[(self.envelope.overall - self.allowed) / self.checks.scale, at_source]
+
+    @property
+    def worst_failure(self) -> tuple[str, str]:
+        """The limit and the element."""
+        worst, checks = int(self.over.argmax()), self.checks
+        if checks.source is not None and worst >= len(checks.limit):
+            return self.source_findings[worst - len(checks.limit)].limit_name, checks.source.element
+        return checks.limit_name[worst], checks.element[worst]
+
+    @property
     def losses_kwh(self) -> float:
-        return float(self.losses_kw.sum() * self.profiles.horizon.step_h)
+        return self.total(self.losses_kw)
+
+    def total(self, by_step: Floats | Bools) -> float:
+        """kWh from kW, or hours from a mark on each step."""
+        return float(self.hours @ by_step)
+
+    def _hours_of(self, marks: Bools, steps: Ints) -> Floats:
+        horizon = self.profiles.horizon
+        return self.hours[steps] @ marks if horizon.spans else marks.sum(axis=0) * horizon.step_h
 
     def _judged(self, record: Record, solved_steps: Ints) -> Floats:
         values = signed(record.voltage_pu, record.loading)
@@ -97,13 +139,13 @@ class Tally:
         return self.checks.judged(joined)[-len(values) :][record.solved]
 
     def _add_energies(self, record: Record) -> None:
-        step_h = self.profiles.horizon.step_h
+        hours = self.hours[record.steps][record.solved]
         for i, unit in enumerate(self.design.units):
             offered = self.profiles.available_kw(unit, record.steps)[record.solved]
             given = record.unit_kva.real[record.solved, i]
             within_rating = np.minimum(offered, unit.kva)
             held_back = within_rating - given
-            self.delivered_kwh[i] += given.sum() * step_h
-            self.clipped_kwh[i] += (offered - within_rating).sum() * step_h
+            self.delivered_kwh[i] += hours @ given
+            self.clipped_kwh[i] += hours @ (offered - within_rating)
             # Differences at the power flow's own tolerance are not curtailment.
-            self.curtailed_kwh[i] += held_back[held_back > 1e-5 * unit.kva].sum() * step_h
+            self.curtailed_kwh[i] += hours @ (held_back * (held_back > 1e-5 * unit.kva))

@@ -1,24 +1,21 @@
 """Bills, costs, goals and states of charge, from the power that OpenDSS delivered."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cosim.model.arrays import Complexes
+from cosim.model.arrays import Complexes, Floats
 from cosim.model.community import Community, Customer
 from cosim.model.design import Design, Unit
 from cosim.model.errors import Note
-from cosim.model.horizon import Horizon
-from cosim.model.money import Economy
 from cosim.opendss.model import Circuit
-from cosim.results.timeseries import read_kva
 from cosim.workflows.charge import Charge, energies
-from cosim.workflows.metering import as_asked, asked_demand_kva, asked_output_kva
+from cosim.workflows.costs import unit_costs, whole_costs
+from cosim.workflows.metering import Delivered, as_asked, asked_demand_kva, asked_output_kva
 
 _ENERGIES = ("demand_kwh", "import_kwh", "export_kwh")
 _SUMMED = ("bill_before", "bill_after", "capital", "annual_capital", "annual_om", "annual_cost")
@@ -33,52 +30,42 @@ class Accounts:
     notes: list[Note]
 
 
+@dataclass(frozen=True)
+class _Meter:
+    owner: Customer
+    units: Sequence[Unit]
+    given_kva: Complexes  # by each unit
+    demand_kva: Complexes
+    before_kva: Complexes
+    after_kva: Complexes
+
+
 def draw_up(
-    community: Community, circuit: Circuit, design: Design, store: Path, baseline_store: Path
+    community: Community, circuit: Circuit, design: Design, now: Delivered, bare: Delivered
 ) -> Accounts | None:
     """None if a step is unsolved, since a bill with hours missing would mislead."""
-    before_kva, demand_kva = (read_kva(path, "demand") for path in (baseline_store, store))
-    unit_kva = read_kva(store, "der")
-    if not all(np.isfinite(kva).all() for kva in (before_kva, demand_kva, unit_kva)):
+    if not (now.is_whole and bare.is_whole):
         return None
-    horizon, asked_kva = circuit.profiles.horizon, asked_demand_kva(circuit)
-    before_kva, demand_kva = (as_asked(kva, asked_kva) for kva in (before_kva, demand_kva))
-    metered_kva = as_asked(unit_kva, asked_output_kva(design, circuit.profiles))
-    meters = {customer.name: customer for customer in community.customers}
-    behind, notes = defaultdict(list), []
-    for i, unit in enumerate(design.units):
-        bus = unit.connection.bus.name
-        here = [c for c in community.customers if c.bus == bus] or [community.own_meter(bus)]
-        owner = meters.get(unit.customer, here[0])
-        meters[owner.name] = owner
-        behind[owner.name].append(i)
+    horizon, economy, notes = circuit.profiles.horizon, community.economy, []
+    meters, demand_kw = list(_meters(community, circuit, design, now, bare)), bare.demand_kva.real
+    prices = {
+        n: tariff.on(horizon, demand_kw.sum(axis=1)) for n, tariff in community.tariffs.items()
+    }
+    has_money = bool(prices) and all(meter.owner.tariff for meter in meters)
+    unpriced = sorted({unit.item for unit in design.units} - set(economy.prices))
+    unpriced += [u.transformer for u in design.upgrades if u.kva not in economy.transformers]
 
-    prices = {name: tariff.on(horizon) for name, tariff in community.tariffs.items()}
-    has_money = bool(prices) and all(meter.tariff for meter in meters.values())
-    unpriced = sorted({str(unit.kind) for unit in design.units} - set(community.economy.prices))
-    unpriced += [
-        u.transformer for u in design.upgrades if u.kva not in community.economy.transformers
-    ]
     rows = []
-    for number, meter in enumerate(meters.values()):
-        before, demand = (
-            kva[:, number] if meter.loads else np.zeros(horizon.steps, complex)
-            for kva in (before_kva, demand_kva)
-        )
-        units, given = (
-            [design.units[i] for i in behind[meter.name]],
-            metered_kva[:, behind[meter.name]],
-        )
-        after = demand - given.sum(axis=1)
-        row = _energy(meter, units, demand, after, horizon.step_h)
+    for meter in meters:
+        row = _energy(meter, horizon.hours)
         if has_money:
-            own = prices[meter.tariff or ""].for_meter(bool(meter.loads))
-            for when, drawn in (("before", before), ("after", after)):
-                bill = own.bill(drawn, horizon.step_h)
+            own = prices[meter.owner.tariff or ""].for_meter(bool(meter.owner.loads))
+            for when, drawn in (("before", meter.before_kva), ("after", meter.after_kva)):
+                bill = own.bill(drawn, horizon.hours)
                 row[f"bill_{when}"] = bill.total
                 row |= {f"{part}_{when}": value for part, value in asdict(bill).items()}
             if not unpriced:
-                row |= _costs(community.economy, horizon, units, given, row)
+                row |= unit_costs(economy, horizon, meter.units, meter.given_kva, row)
         rows.append(row)
     table = pd.DataFrame(rows, columns=None if rows else ["customer", *_ENERGIES])
 
@@ -86,26 +73,27 @@ def draw_up(
     figures["net_import_kwh"] = figures["import_kwh"] - figures["export_kwh"]
     figures |= {key: float(table[key].sum()) for key in _SUMMED if key in table}
     if "annual_cost" in figures:
-        figures |= _with_upgrades(community.economy, horizon, design, figures)
+        losses_kwh = [float(horizon.hours @ own.losses_kw) for own in (bare, now)]
+        figures |= whole_costs(economy, horizon, design, figures, *losses_kwh)
     if prices and not has_money:
-        nameless = tuple(name for name, meter in meters.items() if not meter.tariff)
+        nameless = tuple(meter.owner.name for meter in meters if not meter.owner.tariff)
         notes.append(Note("suspicion", "No bills: set customers.tariff for these meters", nameless))
     if has_money and unpriced:
         notes.append(Note("suspicion", "No costs: [costs] has no price for these", tuple(unpriced)))
     if has_money and abs(horizon.years - 1) > 1e-9:
         message = (
-            f"Bills cover the study's {horizon.steps * horizon.step_h / 24:,.4g} day(s), with "
+            f"Bills cover the study's {horizon.hours.sum() / 24:,.4g} day(s), with "
             "monthly charges prorated; yearly figures take those days as typical"
         )
         notes.append(Note("assumption", message))
 
     shortfalls, charge = [], None
     is_store = np.array([unit.kind == "storage" for unit in design.units], dtype=bool)
-    drawn_kwh = np.maximum(unit_kva.real[:, is_store].sum(axis=0) * horizon.step_h, 0.0)
+    drawn_kwh = np.maximum(horizon.hours @ now.unit_kva.real[:, is_store], 0.0)
     if community.battery is not None and is_store.any():
-        charge = Charge.rebuilt(community.battery, horizon, design.units, unit_kva.real)
+        charge = Charge.rebuilt(community.battery, horizon, design.units, now.unit_kva.real)
         shortfalls, notes = charge.shortfalls(), notes + charge.notes()
-        drawn_kwh = np.maximum(drawn_kwh, (charge.initial_kwh - charge.stored_kwh[-1])[is_store])
+        drawn_kwh = np.maximum(drawn_kwh, charge.used_up_kwh[is_store])
     if community.net_zero_within is not None:
         # What storage held at the start came from somewhere, so using it up counts as import.
         net_kwh, demand_kwh = figures["net_import_kwh"] + drawn_kwh.sum(), figures["demand_kwh"]
@@ -119,63 +107,44 @@ def draw_up(
     return Accounts(table, figures, charge, shortfalls, notes)
 
 
-def _energy(
-    meter: Customer, units: Sequence[Unit], demand: Complexes, after: Complexes, step_h: float
-) -> dict[str, Any]:
-    return {
-        "customer": meter.name,
-        "bus": meter.bus,
-        "class": meter.group,
-        "tariff": meter.tariff,
-        "pv_kw": sum(unit.kw for unit in units if unit.kind == "pv"),
-        "storage_kwh": sum(unit.kwh for unit in units if unit.kind == "storage"),
-        "demand_kwh": demand.real.sum() * step_h,
-        "import_kwh": np.maximum(after.real, 0).sum() * step_h,
-        "export_kwh": np.maximum(-after.real, 0).sum() * step_h,
-    }
-
-
-def _costs(
-    economy: Economy, horizon: Horizon, units: Sequence[Unit], given: Complexes, row: dict[str, Any]
-) -> dict[str, Any]:
-    capital = annual_capital = annual_om = 0.0
-    for unit, kva in zip(units, given.T, strict=True):
-        price = economy.prices[unit.kind]
-        own = price.capital(unit.kw, unit.kva, unit.kwh)
-        capital, annual_capital = (
-            capital + own,
-            annual_capital + own * economy.annuity(price.life_years),
+def _meters(
+    community: Community, circuit: Circuit, design: Design, now: Delivered, bare: Delivered
+) -> Iterator[_Meter]:
+    asked_kva = asked_demand_kva(circuit)
+    before_kva, demand_kva = (as_asked(own.demand_kva, asked_kva) for own in (bare, now))
+    given_kva = as_asked(now.unit_kva, asked_output_kva(design, circuit.profiles))
+    if (common := community.common_meter) is not None:
+        before, demand = before_kva.sum(axis=1), demand_kva.sum(axis=1)
+        drawn = (before, demand - given_kva.sum(axis=1))
+        drawn = (bare.source_kva, now.source_kva) if community.metering == "source" else drawn
+        yield _Meter(common, design.units, given_kva, demand, *drawn)
+        return
+    owners, behind = {own.name: own for own in community.customers}, defaultdict(list)
+    for i, unit in enumerate(design.units):
+        bus = unit.connection.bus.name
+        here = [c for c in community.customers if c.bus == bus] or [community.own_meter(bus)]
+        owner = owners.get(unit.customer, here[0])
+        owners[owner.name] = owner
+        behind[owner.name].append(i)
+    for number, owner in enumerate(owners.values()):
+        before, demand = (
+            kva[:, number] if owner.loads else np.zeros(len(kva), complex)
+            for kva in (before_kva, demand_kva)
         )
-        through_kwh = np.abs(kva.real).sum() * horizon.step_h / horizon.years
-        annual_om += price.om_per_kw_year * unit.kw + price.om_per_kwh * through_kwh
-    totals = {"capital": capital, "annual_capital": annual_capital, "annual_om": annual_om}
-    return totals | _returns(economy, horizon, row | totals)
+        units, given = (
+            [design.units[i] for i in behind[owner.name]],
+            given_kva[:, behind[owner.name]],
+        )
+        yield _Meter(owner, units, given, demand, before, demand - given.sum(axis=1))
 
 
-def _with_upgrades(
-    economy: Economy, horizon: Horizon, design: Design, figures: dict[str, Any]
-) -> dict[str, Any]:
-    """The totals also carry the transformers, which belong to no customer."""
-    capital = sum(economy.transformers[upgrade.kva] for upgrade in design.upgrades)
-    annual = sum(economy.yearly_transformer(upgrade.kva) for upgrade in design.upgrades)
-    totals = {
-        "upgrade_capital": float(capital),
-        "capital": figures["capital"] + capital,
-        "annual_capital": figures["annual_capital"] + annual,
-    }
-    return totals | _returns(economy, horizon, figures | totals)
-
-
-def _returns(economy: Economy, horizon: Horizon, own: dict[str, Any]) -> dict[str, Any]:
-    """Equipment is renewed and salvaged at its own annuity, so costs are the same in each year."""
-    before, after = own["bill_before"] / horizon.years, own["bill_after"] / horizon.years
-    annual_cost, saving = (
-        after + own["annual_capital"] + own["annual_om"],
-        before - after - own["annual_om"],
-    )
+def _energy(meter: _Meter, hours: Floats) -> dict[str, Any]:
+    owner = meter.owner
     return {
-        "annual_cost": annual_cost,
-        "net_present_cost": annual_cost / economy.annuity(economy.years),
-        "net_present_cost_before": before / economy.annuity(economy.years),
-        "payback_years": own["capital"] / saving if own["capital"] and saving > 0 else None,
+        **{"customer": owner.name, "bus": owner.bus, "class": owner.group, "tariff": owner.tariff},
+        "pv_kw": sum(unit.kw for unit in meter.units if unit.kind == "pv"),
+        "storage_kwh": sum(unit.kwh for unit in meter.units if unit.kind == "storage"),
+        "demand_kwh": hours @ meter.demand_kva.real,
+        "import_kwh": hours @ np.maximum(meter.after_kva.real, 0),
+        "export_kwh": hours @ np.maximum(-meter.after_kva.real, 0),
     }

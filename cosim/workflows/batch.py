@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from cosim.results.opening import Results, open_results
 from cosim.results.writing import write_summary, write_table
 from cosim.simulate.cluster import check_choice, connected
 from cosim.workflows.bench import Folder
+from cosim.workflows.break_even import find_break_even
 from cosim.workflows.case import StudyLike
 from cosim.workflows.hosting import hosting_capacity
 from cosim.workflows.progress import Reporter
@@ -31,6 +33,8 @@ _FIGURES = (
     *("installed_kw", "objective", "rounds", "annual_cost", "voltage_min_pu", "voltage_max_pu"),
     *("transformer_loading_max", "line_loading_max", "violation_hours", "preexisting_limits"),
     *("losses_kwh", "source_kwh", "curtailed_kwh", "unsolved_steps"),
+    *("capital", "net_present_cost", "net_present_cost_before", "import_kwh", "export_kwh"),
+    *("voltage_improvement_pu", "load_margin_kw", "load_margin_baseline_kw"),
 )
 _HOSTING_FIGURES = ("least_kw", "median_kw", "most_kw", "commonest_limit", "optimum_kw")
 _WORKERS_PER_CASE = 4
@@ -42,6 +46,7 @@ def batch(
     command: str | None = None,
     feeders: Folder | Sequence[Folder] | None = None,
     sweep: Mapping[str, Sequence[Any]] | None = None,
+    break_even: Mapping[str, Sequence[float]] | None = None,
     design: DesignSource | None = None,
     output: Folder | None = None,
     client: Client | None = None,
@@ -52,6 +57,7 @@ def batch(
     """Run each study on each of `feeders`, at each combination of `sweep`: see `Results.cases`.
 
     `command` is "run", "validate" or "hosting". These arguments override each study's `[batch]`.
+    `break_even` gives keys to search, each within a range: see `Results.break_even`.
     A case that fails is a row with its reason, and raises nothing.
     """
     check_choice(client, workers, scheduler)
@@ -59,6 +65,7 @@ def batch(
     if not listed:
         raise InputError("studies", "there is none. Name at least one.")
     asked = {"command": command, "feeders": feeders, "sweep": sweep and dict(sweep)}
+    asked |= {"break_even": dict(break_even) if break_even else None}
     cases = list_cases(listed, {k: v for k, v in asked.items() if v is not None}, design)
     folder, reporter = output_folder(output), Reporter(progress)
     designs = [Path(case.design) for case in cases if isinstance(case.design, str | os.PathLike)]
@@ -67,10 +74,20 @@ def batch(
     with staging(folder) as stage, connected(client, workers, scheduler) as client:
         finished = stage / "finished"
         (finished / CASES).mkdir(parents=True)
-        rows = _run_all(cases, finished, client, reporter)
+        plain = [case for case in cases if not case.break_even]
+        rows, searches = _run_all(plain, finished, client, reporter), []
+        for case in (case for case in cases if case.break_even):
+            searches += [
+                _search(case, key, rows, finished, client, reporter) for key in case.break_even
+            ]
+        if searches:
+            write_table(pd.DataFrame(searches), finished / "break_even.csv")
         table = pd.DataFrame(rows)
         last = ["reason", "seconds", "folder"]
-        write_table(table[[*table.columns.drop(last), *last]], finished / "batch.csv")
+        first = ["case", "study", "feeder", *(k for k in table if "." in k or k == "design")]
+        write_table(
+            table[[*first, *table.columns.drop([*first, *last]), *last]], finished / "batch.csv"
+        )
         write_summary(_summary(table["verdict"].tolist()), finished)
         publish(finished, folder)
     return open_results(folder)
@@ -98,6 +115,45 @@ def _run_all(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def _search(
+    case: BatchCase,
+    key: str,
+    rows: list[dict[str, Any]],
+    folder: Path,
+    client: Client,
+    reporter: Reporter,
+) -> dict[str, Any]:
+    """Each run that it takes is added to `rows`."""
+    runs: dict[float, dict[str, Any]] = {}
+
+    def gain_at(value: float) -> float | None:
+        own = replace(case, settings={**case.settings, key: float(f"{value:.10g}")})
+        rows.append(row := runs.setdefault(value, _row(len(rows) + 1, own, folder, client)))
+        reporter.say(f"Case {row['case']}, {_label(own)}: {row['verdict']}")
+        if "net_present_cost" not in row:
+            reason = "It has no costs to break even on. Add a tariff, and [costs]."
+            row |= {"verdict": "error", "reason": reason} if row["verdict"] == "pass" else {}
+            return None
+        before = row["net_present_cost_before"]
+        target = before - 1e-7 * abs(before) if case.break_even_on == "saving" else 0.0
+        return float(target - row["net_present_cost"])
+
+    found = find_break_even(gain_at, *case.break_even[key])
+    nearest = {} if found.nearest is None else runs[found.nearest]
+    return {
+        **_names(case),
+        **{"key": key, "on": case.break_even_on, "value": found.value, "pays": found.pays},
+        **{"within": found.within, "runs": len(runs)},
+        **{own: nearest.get(own) for own in ("case", "verdict", "installed_kw")},
+    }
+
+
+def _names(case: BatchCase) -> dict[str, Any]:
+    names = {"study": case.study_name, "feeder": case.feeder_name or None}
+    names |= {"design": case.design_name} if case.design_name else {}
+    return names | {key: _shown(value) for key, value in case.settings.items()}
+
+
 def _may_optimise(case: BatchCase) -> bool:
     try:
         command, hosting = case.chosen_command(), case.study().hosting
@@ -109,7 +165,7 @@ def _may_optimise(case: BatchCase) -> bool:
 
 def _label(case: BatchCase) -> str:
     settings = [f"{key.rpartition('.')[2]}={_shown(value)}" for key, value in case.settings.items()]
-    return " ".join([case.feeder_name or case.study_name, *settings])
+    return " ".join([case.design_name or case.feeder_name or case.study_name, *settings])
 
 
 def _shown(value: Any) -> Any:
@@ -120,8 +176,7 @@ def _shown(value: Any) -> Any:
 
 def _row(number: int, case: BatchCase, folder: Path, client: Client) -> dict[str, Any]:
     started = time.perf_counter()
-    row = {"case": number, "study": case.study_name, "feeder": case.feeder_name or None}
-    row |= {key: _shown(value) for key, value in case.settings.items()}
+    row = {"case": number, **_names(case)}
     row |= {"command": None, "verdict": "error", "reason": None, "folder": None}
     name = f"{CASES}/{number:03}-{re.sub(r'[^A-Za-z0-9]+', '-', _label(case)).strip('-')[:60]}"
     try:

@@ -21,7 +21,7 @@ from cosim.opendss.engine import write_files
 from cosim.opendss.model import Overlay
 from cosim.results.folder import check_output, output_folder, publish, staging
 from cosim.results.opening import Results, open_results
-from cosim.results.timeseries import TimeSeriesWriter, add_stored_energy
+from cosim.results.timeseries import TimeSeriesWriter, add_stored_energy, read_kva, read_steps
 from cosim.results.writing import unit_table, write_design, write_summary, write_table
 from cosim.simulate.assess import element_table
 from cosim.simulate.cluster import check_choice, connected
@@ -30,6 +30,8 @@ from cosim.simulate.simulator import Simulator
 from cosim.simulate.tally import Tally
 from cosim.workflows.accounts import Accounts, draw_up
 from cosim.workflows.case import Case
+from cosim.workflows.margin import growing_loads, load_margin
+from cosim.workflows.metering import Delivered
 from cosim.workflows.progress import Reporter
 from cosim.workflows.summary import summarise
 
@@ -70,6 +72,11 @@ class _Recorder:
         self.advance(record.steps.stop)
 
 
+def delivered(store: Path) -> Delivered:
+    demand_kva, unit_kva, source_kva = (read_kva(store, own) for own in ("demand", "der", "source"))
+    return Delivered(demand_kva, unit_kva, source_kva.sum(axis=1), read_steps(store, "losses_kw"))
+
+
 @contextmanager
 def open_bench(
     case: Case,
@@ -81,6 +88,7 @@ def open_bench(
     """Check the output folder, get workers, and simulate the baseline."""
     folder = output_folder(output)
     check_output(folder, [case.master])
+    growing_loads(case)
     with (
         staging(folder) as stage,
         connected(compute.client, compute.workers, compute.scheduler) as client,
@@ -136,8 +144,9 @@ class Bench:
             overlay, recorder = self.simulator.simulate(design, listen)
         accounts = None
         if case.community is not None:
-            before = store if self._count == 1 else self.baseline.store
-            accounts = draw_up(case.community, circuit, design, store, before)
+            now = delivered(store)
+            before = now if self._count == 1 else delivered(self.baseline.store)
+            accounts = draw_up(case.community, circuit, design, now, before)
         return Simulation(overlay, recorder.tally, store, accounts)
 
     def checks_for(self, allowed: Floats) -> Checks:
@@ -202,6 +211,15 @@ class Bench:
         shortfalls: Sequence[str] = (),
     ) -> Results:
         """Write a simulation up as the results."""
+        if self.case.study.load_margin and simulation.tally.solved.all():
+            figures, nose, more = load_margin(
+                self.case, self.simulator, simulation.overlay, simulation.tally, self.baseline.tally
+            )
+            headline, tables, notes = (
+                {**headline, **figures},
+                {**tables, "nose.csv": nose},
+                [*notes, *more],
+            )
         self.write(simulation, self.folder, headline, tables, notes, shortfalls)
         publish(self.folder, self._output)
         return open_results(self._output)

@@ -31,11 +31,13 @@ class Charge:
         initial_kwh, stored_kwh = np.full(len(units), np.nan), np.full(given_kw.shape, np.nan)
         for i, unit in enumerate(units):
             if unit.kind == "storage" and unit.kwh:
-                first_kwh = unit.initial_kwh
+                first_kwh, step_h = unit.initial_kwh, horizon.step_h
+                cycles = [given_kw[cycle, i] for cycle in horizon.cycles]
                 if first_kwh is None:
-                    first_kwh = battery.lowest_start_kwh(unit.kwh, given_kw[:, i], horizon.step_h)
+                    first_kwh = max(battery.lowest_start_kwh(unit.kwh, kw, step_h) for kw in cycles)
                 initial_kwh[i] = first_kwh
-                stored_kwh[:, i] = battery.stored_kwh(first_kwh, given_kw[:, i], horizon.step_h)
+                stored = [battery.stored_kwh(first_kwh, kw, step_h) for kw in cycles]
+                stored_kwh[:, i] = np.concatenate(stored)
                 if not np.abs(given_kw[:, i]).max() > 1e-6 * unit.kw:
                     stored_kwh[:, i] = first_kwh  # one that stands idle is taken to be topped up
         return cls(battery, horizon, units, initial_kwh, stored_kwh)
@@ -53,6 +55,19 @@ class Charge:
         past = np.maximum(self.battery.soc_min - shares, shares - self.battery.soc_max)
         return np.where(past > BAND_TOLERANCE, past, 0.0)
 
+    @property
+    def _left_kwh(self) -> Floats:
+        """At the end of the study, or of each scenario."""
+        return self.stored_kwh[[cycle[-1] for cycle in self.horizon.cycles]]
+
+    @property
+    def used_up_kwh(self) -> Floats:
+        """What each had at the start and not at the end, as often as that comes round."""
+        firsts = [cycle[0] for cycle in self.horizon.cycles]
+        return (
+            self.horizon.hours[firsts] / self.horizon.step_h @ (self.initial_kwh - self._left_kwh)
+        )
+
     def first_steps_outside(self) -> Ints:
         outside = self.outside > 0
         return np.maximum(outside.argmax(axis=0) - 1, 0)[outside.any(axis=0)]
@@ -67,12 +82,13 @@ class Charge:
         i = int(worst.argmax())
         unit, row = self.units[i], int(self.outside[:, i].argmax())
         is_low = self.shares[row, i] < self.battery.soc_min
-        when = self.horizon.time_of(int((self.outside[:, i] > 0).argmax()))
+        first = int((self.outside[:, i] > 0).argmax())
+        when = self.horizon.when(max(first - 1, 0) if self.horizon.spans else first)
         others = f", and {(worst > 0).sum() - 1} more leave their band" * bool(
             (worst > 0).sum() > 1
         )
         return [
-            f'Storage "{unit.name}" is {"empty" if is_low else "full"} by {when:%Y-%m-%d %H:%M} '
+            f'Storage "{unit.name}" is {"empty" if is_low else "full"} by {when} '
             f"and lacks {'' if is_low else 'room for '}{worst[i] * unit.kwh:,.1f} kWh{others}."
         ]
 
@@ -86,7 +102,9 @@ class Charge:
                 if unit.initial_kwh is None
             ],
             "Storage ends emptier than it starts, and no bill pays for that energy": [
-                unit.name for i, unit in stores if shares[-1, i] < shares[0, i] - _ENDS_EMPTIER_BY
+                unit.name
+                for i, unit in stores
+                if self._left_kwh[:, i].min() < self.initial_kwh[i] - _ENDS_EMPTIER_BY * unit.kwh
             ],
         }
         return [Note("assumption", text, tuple(names)) for text, names in findings.items() if names]

@@ -9,6 +9,7 @@ import numpy as np
 from cosim.model.candidates import Problem
 from cosim.model.errors import Note, some
 from cosim.model.limits import TOLERANCE
+from cosim.network.classic import CLASSIC_MODELS
 from cosim.results.opening import Results
 from cosim.simulate.assess import element_table
 from cosim.simulate.tally import Tally
@@ -19,7 +20,9 @@ from cosim.workflows.rounds import Round, RoundLog
 _LOWER_THE_BOUNDS = "Lower min_kw, min_sites or min_total_kw"
 
 
-def conclude(bench: Bench, log: RoundLog, stop_reason: str, bare_is_best: bool) -> Results:
+def conclude(
+    bench: Bench, log: RoundLog, stop_reason: str, bare_is_best: bool, reason: str | None = None
+) -> Results:
     """`bare_is_best` says that no design which passed was better than building nothing."""
     kept = log.kept
     # A loop that was cut short with only failures has not shown that nothing fits.
@@ -46,6 +49,7 @@ def conclude(bench: Bench, log: RoundLog, stop_reason: str, bare_is_best: bool) 
     elif tally.solved.all() and not tally.passes:
         headline |= no_design(tally, bench.baseline.tally, stop_reason, log.count, log.problem)
 
+    headline |= {"reason": reason} if reason else {}
     findings = []
     if tally.passes and not tally.design.units and "verdict" not in headline:
         findings.append("Nothing is built: no design that improves on the bare feeder holds")
@@ -69,10 +73,13 @@ def no_design(
     opening = "No design within the candidates' bounds meets the limits"
     if problem.network == "none" and stop_reason != "infeasible":
         opening, remedy = "The network was left out", "Remove optimize.network to heed it"
+    elif problem.genetic:
+        opening = "No design that the search tried meets the limits"
+        remedy = "Widen the candidates or the limits, or raise optimize.genetic.generations"
     elif stop_reason != "infeasible":
         opening, remedy = f"No design held in {rounds} round(s)", "Raise optimize.max_rounds"
-    elif problem.objective == "min_cost":
-        remedy = "Allow more storage or upgrades, or widen the limits"
+    elif problem.is_planned:
+        remedy = "Allow more or larger units, storage or upgrades, or widen the limits"
     elif (closest.envelope.worst[0] > closest.allowed + TOLERANCE).any():
         remedy = (
             "Some limits break while the candidates have no output, which no size can cure: "
@@ -85,6 +92,8 @@ def no_design(
             "The feeder breaks limits without any design: widen the candidates or the limits, "
             'or set preexisting = "no_worse"'
         )
+    if stop_reason == "infeasible" and rounds == 1 and problem.network in CLASSIC_MODELS:
+        opening += f", by {problem.network}"
     subject = "The closest still" if rounds > 1 and problem.network != "none" else "The design"
     return {
         "verdict": "infeasible" if stop_reason == "infeasible" else "fail",

@@ -53,6 +53,9 @@ def hosting_capacity(
         figures, tables, notes = search(ground)
         if case.community and case.community.outage:
             notes.append(Note("assumption", "Islanding is not judged here; `validate` does that"))
+        if case.checks.source:
+            message = "Hosting heeds its criteria, not [source]: validate the size that you approve"
+            notes.append(Note("suspicion", message))
         return bench.finish(
             simulation,
             {"hosting": ground.figures() | figures},

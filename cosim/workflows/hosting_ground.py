@@ -161,7 +161,7 @@ class Ground:
         source_kw = self.tally.source_kw.sum(axis=1)
         strays = np.abs(found - source_kw[steps]) > _STRAYS_BY * np.abs(source_kw).max() + 1e-3
         if strays.any():
-            times = tuple(f"{self.horizon.time_of(s):%Y-%m-%d %H:%M}" for s in steps[strays])
+            times = tuple(self.horizon.when(s) for s in steps[strays])
             message = "Solved alone, steps differ from the time series: a control remembers more"
             self.notes.append(Note("suspicion", message, times))
         return parts

@@ -186,12 +186,17 @@ def _optimum_kw(ground: Ground, newcomer: Newcomer, notes: list[Note]) -> float 
     own = outer.case.study.optimize
     effort = own.model_dump(include={"time_limit_s", "max_rounds"}) if own else {}
     study = varied(
-        outer.case.study, {"optimize": effort | {"candidates": [candidates]}, "goals": {}}
+        outer.case.study,
+        {"optimize": effort | {"candidates": [candidates]}, "goals": {}, "load_margin": None},
     )
     case = replace(
-        outer.case, study=study, circuit=ground.circuit, checks=ground.checks, community=None
+        outer.case,
+        study=study,
+        circuit=ground.circuit,
+        checks=replace(ground.checks, source=None),
+        community=None,
     )
-    problem = read_problem(study, case.circuit.feeder, case.circuit.profiles, None)
+    problem = read_problem(study, case.circuit.feeder, case.circuit.profiles, None, {})
     output, stage = outer.folder / OPTIMUM / control.mode, outer.stage / OPTIMUM / control.mode
     for folder in (output, stage):
         folder.mkdir(parents=True)

@@ -67,11 +67,14 @@ class Island:
             for load in customer.loads
         }
         shed = replace(profiles, by_load=by_load).part(self.steps)
-        circuit = circuit_of(case.study, case.loaded, shed, community.customers, former.connection)
+        circuit = circuit_of(
+            case.study, case.loaded, shed, community.customers, case.existing, former.connection
+        )
+        checks = replace(case.checks, source=None)  # the utility is gone
         stage = supplied.stage / ISLAND
         stage.mkdir()
         self.bench = Bench(
-            replace(case, circuit=circuit, community=None, notes=circuit.notes),
+            replace(case, circuit=circuit, checks=checks, community=None, notes=circuit.notes),
             Simulator(supplied.simulator.client, circuit),
             *(stage, stage, supplied.reporter, np.zeros(len(self.steps), int), supplied.allowed),
         )

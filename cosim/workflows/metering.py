@@ -1,14 +1,30 @@
-"""Take the power flow's own tolerance out of meter readings: over a year it adds up to cents."""
+"""Meter readings, without the power flow's own tolerance: over a year that adds up to cents."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.model.arrays import Complexes
+from cosim.model.arrays import Complexes, Floats
 from cosim.model.design import Design
 from cosim.model.inverter import settled_power
 from cosim.model.profiles import LoadProfile, Profiles
 from cosim.opendss.model import Circuit
 
 _NOISE = 1e-5
+
+
+@dataclass(frozen=True)
+class Delivered:
+    """What a simulation found at each step; NaN where it did not solve."""
+
+    demand_kva: Complexes  # by customer
+    unit_kva: Complexes
+    source_kva: Complexes  # over all phases
+    losses_kw: Floats
+
+    @property
+    def is_whole(self) -> bool:
+        return bool(np.isfinite(self.losses_kw).all())
 
 
 def as_asked(delivered_kva: Complexes, asked_kva: Complexes) -> Complexes:

@@ -27,6 +27,7 @@ class PlanRound:
     outage: IslandRun | None
     days: pd.DataFrame
     before: Tally  # what the optimiser had last seen
+    by_losses: bool
 
     @property
     def passes(self) -> bool:
@@ -37,8 +38,19 @@ class PlanRound:
         return self.simulation.accounts.figures if self.simulation.accounts else {}
 
     @property
+    def objective(self) -> float | None:
+        if self.by_losses and self.figures:
+            return self.simulation.tally.losses_kwh
+        return self.figures.get("annual_cost")
+
+    @property
+    def _years(self) -> float:
+        """That the objective covers."""
+        return self.simulation.tally.profiles.horizon.years if self.by_losses else 1.0
+
+    @property
     def cost(self) -> float:
-        return float(self.figures.get("annual_cost", np.inf))
+        return np.inf if self.objective is None else self.objective / self._years
 
     @property
     def failure(self) -> tuple[str | None, str | None]:
@@ -47,8 +59,7 @@ class PlanRound:
         if not tally.solved.all():
             return "convergence", None
         if not tally.passes:
-            worst = ((tally.envelope.overall - tally.allowed) / tally.checks.scale).argmax()
-            return tally.checks.limit_name[worst], tally.checks.element[worst]
+            return tally.worst_failure
         if self.figures.get("zero_net_energy") is False:
             return "zero_net_energy", None
         if accounts and accounts.shortfalls:
@@ -60,12 +71,14 @@ class PlanRound:
         outside: Any = accounts.charge.first_steps_outside() if accounts and accounts.charge else []
         return Finding(
             self.passes,
-            not (accounts and accounts.shortfalls) and not (outage and outage.shortfalls),
+            not (accounts and accounts.shortfalls)
+            and not (outage and outage.shortfalls)
+            and not any(own.failing.any() for own in tally.source_findings),
             tally.envelope,
             np.r_[np.flatnonzero(~tally.solved), outside].astype(int),
             self.cost,
             self.figures.get("net_import_kwh", np.nan) / tally.profiles.horizon.years,
-            tally.source_kw.sum(axis=1),
+            tally.source_kva,
             *(
                 (
                     outage.simulation.tally.envelope.overall,
@@ -86,8 +99,8 @@ class PlanRound:
         return {
             "round": self.number,
             "verdict": "fail" if tally.passes and not self.passes else verdict(tally),
-            "objective": self.figures.get("annual_cost"),
-            "predicted_objective": plan.sized.cost,
+            "objective": self.objective,
+            "predicted_objective": plan.sized.cost * self._years,
             "installed_kw": plan.design.installed_kw,
             "pv_kw": sum(unit.kw for unit in units if unit.kind == "pv"),
             "storage_kwh": sum(unit.kwh for unit in units),
@@ -97,7 +110,7 @@ class PlanRound:
             **{f"predicted_{k}": v for k, v in extremes(checks.limit_name, plan.worst).items()},
             **extremes(checks.limit_name, tally.peak),
             "net_import_kwh": self.figures.get("net_import_kwh"),
-            "failing_hours": tally.any_failing.sum() * tally.profiles.horizon.step_h,
+            "failing_hours": tally.total(tally.any_failing),
             "unsolved_steps": int((~tally.solved).sum()),
             "binding_limit": limit,
             "binding_element": element,
@@ -109,9 +122,11 @@ class PlanRound:
     def line(self) -> str:
         row, (limit, element) = self.row(), self.failure
         generating_kw = sum(unit.kw for unit in self.plan.design.units if unit.kind != "storage")
-        parts = [f"{generating_kw:,.1f} kW", f"{row['storage_kwh']:,.1f} kWh"]
+        parts = [f"{generating_kw:,.1f} kW"]
+        parts += [f"{row['storage_kwh']:,.1f} kWh"] * bool(row["storage_kwh"])
         parts += [f"{row['upgrades']} upgrade(s)"] * bool(row["upgrades"])
-        parts += [f"{self.cost:,.0f} a year"] * bool(self.figures)
+        shown = "{:,.2f} kWh lost" if self.by_losses else "{:,.0f} a year"
+        parts += [] if self.objective is None else [shown.format(self.objective)]
         outcome = "holds" if self.passes else f"fails {limit}" + f" at {element}" * bool(element)
         return f"Round {self.number}: {', '.join(parts)}: {outcome}"
 
@@ -139,7 +154,8 @@ class PlanLog:
             for run, weight in days.weights().items()
         ]
         table = pd.DataFrame(chosen, columns=["time", "days", "extreme"])
-        new = PlanRound(self.count + 1, plan, simulation, outage, table, self._latest)
+        by_losses = self._setting.problem.objective == "min_losses"
+        new = PlanRound(self.count + 1, plan, simulation, outage, table, self._latest, by_losses)
         old, self._latest = self._kept, simulation.tally
         self._rows.append(new.row())
         self._timed_out |= plan.sized.timed_out
@@ -196,16 +212,18 @@ class PlanLog:
         notes += [Note("assumption", "The design relies on curtailing", curtailed)] * bool(
             curtailed
         )
-        tables = {"rounds.csv": pd.DataFrame(self._rows), "days.csv": kept.days}
+        tables = {"rounds.csv": pd.DataFrame(self._rows)}
+        tables |= {} if tally.profiles.horizon.has_scenarios else {"days.csv": kept.days}
         tables |= model_errors(bench, simulation, kept.before)
+
         if kept.outage is not None:
             return kept.outage.finish(headline, tables, notes)
         return bench.finish(simulation, headline, tables, notes)
 
     def _headline(self, kept: PlanRound | None, stop_reason: str) -> dict[str, Any]:
         return {
-            "objective": kept.figures.get("annual_cost") if kept else None,
-            "objective_name": "min_cost",
+            "objective": kept.objective if kept else None,
+            "objective_name": self._setting.problem.objective,
             "mip_gap": kept.plan.sized.gap if kept else None,
             "rounds": self.count,
             "best_round": kept.number if kept else None,
@@ -221,6 +239,10 @@ class PlanLog:
         )
         binding = dict.fromkeys(check for course in sized.courses for check in course.binding)
         found += by_limit((checks.limit_name[check], checks.element[check]) for check in binding)
+        if checks.source is not None:
+            found += by_limit(
+                (n, checks.source.element) for n in sized.courses[0].binding_at_source
+            )
         if full := int((sized.sizes.kw >= self._setting.problem.max_kw * (1 - 1e-5)).sum()):
             found.append(f"the roof or the largest size at {full} site(s)")
         return found

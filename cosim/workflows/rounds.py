@@ -35,7 +35,7 @@ class Round:
     @property
     def excess(self) -> float:
         """How far the design is from passing."""
-        return float(np.maximum(self._over(), 0).sum()) if self.tally.solved.all() else np.inf
+        return float(np.maximum(self.tally.over, 0).sum()) if self.tally.solved.all() else np.inf
 
     def binding(self, within: float = np.inf) -> list[tuple[str, str]]:
         """(limit, element) pairs, most telling first: the worst failure, or what stops the sites.
@@ -45,8 +45,7 @@ class Round:
         if not self.tally.solved.all():
             return []
         if not self.tally.passes:
-            worst = self._over().argmax()
-            return [(self.tally.checks.limit_name[worst], self.tally.checks.element[worst])]
+            return [self.tally.worst_failure]
         sites = self.headroom
         stopped = sites[sites["kw"] + sites["headroom_kw"] < sites["max_kw"] * (1 - 1e-6)]
         built = stopped[stopped["kw"] > 0]
@@ -54,9 +53,6 @@ class Round:
             stopped = built[built["headroom_kw"] / built["kw"] < within]
         pairs = Counter(zip(stopped["limit"], stopped["element"], strict=True))
         return [pair for pair, _ in pairs.most_common()]
-
-    def _over(self) -> np.ndarray:
-        return (self.tally.envelope.overall - self.tally.allowed) / self.tally.checks.scale
 
 
 class RoundLog:
@@ -128,7 +124,7 @@ class RoundLog:
             "mip_gap": new.proposal.solution.gap,
             **{f"predicted_{k}": v for k, v in extremes(names, new.proposal.worst).items()},
             **extremes(names, tally.peak),
-            "failing_hours": tally.any_failing.sum() * tally.profiles.horizon.step_h,
+            "failing_hours": tally.total(tally.any_failing),
             "unsolved_steps": int((~tally.solved).sum()),
             "headroom_kw": new.headroom["headroom_kw"].max(),
             "binding_limit": limit,
@@ -143,9 +139,11 @@ class RoundLog:
         for i, site in enumerate(self.problem.sites):
             check = headroom.check[i]
             when = horizon.time_of(headroom.step[i])
-            binds = (checks.limit_name[check], checks.element[check], when)
+            binds: tuple[Any, ...] = (None, None, None)
+            if check >= 0:
+                binds = (checks.limit_name[check], checks.element[check], when)
+            elif check < -1 and checks.source:
+                binds = (checks.source.names[-2 - check], checks.source.element, when)
             sizes = (proposal.sizes_kw[i], site.max_kw, headroom.kw[i])
-            rows.append(
-                (self.count, site.name, site.bus, *sizes, *(binds if check >= 0 else [None] * 3))
-            )
+            rows.append((self.count, site.name, site.bus, *sizes, *binds))
         return pd.DataFrame(rows, columns=_HEADROOM_COLUMNS)

@@ -14,7 +14,8 @@ from cosim.workflows.bench import Bench, Compute, Folder, Simulation, open_bench
 from cosim.workflows.case import Case, StudyLike, as_study, prepare
 from cosim.workflows.conclusion import conclude
 from cosim.workflows.linear_models import require_fitting_model
-from cosim.workflows.plan import check_plan, plan
+from cosim.workflows.plan import plan
+from cosim.workflows.plan_checks import check_plan, check_prices, short_of_supply
 from cosim.workflows.progress import Reporter
 from cosim.workflows.rounds import RoundLog
 
@@ -41,9 +42,16 @@ def run(
     optimize_section(study)
     case = prepare(study)
     feeder, profiles = case.circuit.feeder, case.circuit.profiles
-    problem = read_problem(study, feeder, profiles, case.community)
+    problem = read_problem(study, feeder, profiles, case.community, case.catalogue)
     require_fitting_model(case, problem)
-    if problem.objective == "min_cost":
+    if problem.genetic is not None:
+        from cosim.workflows.evolve import evolve  # pymoo is slow to import
+
+        if problem.objective == "min_cost":
+            check_prices(case, problem)
+        with open_bench(case, output, compute, reporter) as bench:
+            return evolve(bench, problem, problem.genetic)
+    if problem.is_planned:
         setting = check_plan(case, problem)
         with open_bench(case, output, compute, reporter) as bench:
             return plan(bench, setting)
@@ -62,6 +70,8 @@ def optimise(bench: Bench, problem: Problem) -> Results:
     log = RoundLog(problem, bench)
     if not bench.baseline.tally.solved.all():
         return conclude(bench, log, "unsolved", bare_is_best=False)
+    if reason := short_of_supply(bench, problem):
+        return conclude(bench, log, "infeasible", bare_is_best=False, reason=reason)
     baseline = _evidence(np.zeros(len(problem.sites)), bench.baseline)
     optimiser = Optimiser(
         problem, feeder, profiles, case.checks, bench.allowed, baseline, bench.probe
@@ -82,13 +92,12 @@ def optimise(bench: Bench, problem: Problem) -> Results:
 
 def _evidence(sizes_kw: Floats, simulation: Simulation) -> Evidence:
     tally = simulation.tally
-    source_kw = tally.source_kw.sum(axis=1)
     return Evidence(
         sizes_kw,
         tally.passes,
         tally.solved,
         tally.envelope,
-        source_kw,
+        tally.source_kva,
         tally.state,
         tally.losses_kwh,
     )

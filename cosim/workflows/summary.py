@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cosim.model.errors import Note
-from cosim.model.limits import TOLERANCE
+from cosim.model.limits import TOLERANCE, shown
 from cosim.simulate.assess import figures, verdict
 from cosim.simulate.tally import Tally
 from cosim.workflows.case import Case
 
+_SHORT = " The isolated grid is short of supply."
 _LOPSIDED_BY = 0.05
 _HIGHEST_USUAL_LOADING = 2.5
 
@@ -54,7 +55,7 @@ def summarise(
             ((elements["limit"] == "transformer_loading") & (elements["level"] == "critical")).sum()
         ),
         "transformer_phase_loading_max": max(tally.phase_loading.tolist(), default=None),
-        "failing_hours": float(tally.any_failing.sum() * horizon.step_h),
+        "failing_hours": tally.total(tally.any_failing),
         "failing_limits": int(elements["fails"].sum()),
         "preexisting_limits": int(elements["preexisting"].sum()),
         "marginal_limits": int((elements["level"] == "marginal").sum()),
@@ -65,10 +66,12 @@ def summarise(
         "start": horizon.start.isoformat(),
         "end": horizon.end.isoformat(),
         "step_s": horizon.step_s,
+        "scenarios": len(horizon.spans) if horizon.has_scenarios else 0,
         "first_unsolved_times": [horizon.time_of(step).isoformat() for step in unsolved[:20]],
         "neutral_nodes": len(feeder.neutral_nodes),
         "deenergised_nodes": len(feeder.dead_nodes),
-        "limits": case.study.limits.model_dump(mode="json"),
+        "limits": case.study.limits.model_dump(mode="json")
+        | {"preexisting": "no_worse" if case.checks.no_worse else "strict"},
         "baseline": {"unsolved_steps": int((~baseline.solved).sum()), **figures(baseline)},
         "notes": [
             asdict(note)
@@ -86,13 +89,12 @@ def _beyond_the_verdict(case: Case, tally: Tally, baseline: Tally) -> list[Note]
     names = np.array(branches.names, dtype=str)[branches.is_transformer]
     lopsided = np.flatnonzero(tally.phase_loading > bearable + _LOPSIDED_BY)
     highest_pu = max(limits.voltage_max, tally.peak[: case.checks.meters].max())
-    step_h, checks = tally.profiles.horizon.step_h, case.checks
-    before, now = baseline.critical_steps, tally.critical_steps
+    checks, before, now = case.checks, baseline.critical_hours, tally.critical_hours
     excused = (before > 0) & (tally.envelope.overall <= tally.allowed + TOLERANCE)
-    longer = np.flatnonzero(excused & (now > before))
+    longer = np.flatnonzero(excused & (now > before + 1e-9))
     findings = {
         "Pre-existing violations are no deeper than allowed, but last longer": [
-            f"{checks.element[i]} {before[i] * step_h:g} to {now[i] * step_h:g} h"
+            f"{checks.element[i]} {before[i]:g} to {now[i]:g} h"
             for i in longer[np.argsort(before[longer] - now[longer], kind="stable")]
         ],
         "Loading limits are shares of the rating, so these allow far more than it": [
@@ -119,7 +121,7 @@ def _why_unsolved(tally: Tally, baseline: Tally) -> str:
     culprit = "does solve" if baseline.solved[unsolved[0]] else "does not solve"
     return (
         f"At {len(unsolved):,} of {horizon.steps:,} steps, first at "
-        f"{horizon.time_of(unsolved[0]):%Y-%m-%d %H:%M}, the power flow did not converge or the "
+        f"{horizon.when(unsolved[0])}, the power flow did not converge or the "
         f"controls did not settle. Without any design the feeder {culprit} there. Look for more "
         "load or generation than it can carry, and for controls that work against each other."
     )
@@ -128,16 +130,16 @@ def _why_unsolved(tally: Tally, baseline: Tally) -> str:
 def _why(tally: Tally, elements: pd.DataFrame) -> str:
     failing, old = elements[elements["fails"]], int(elements["preexisting"].sum())
     if len(failing):
-        worst, hours = failing.iloc[0], tally.any_failing.sum() * tally.profiles.horizon.step_h
-        shown = "{:.4f} pu" if worst["limit"].startswith("voltage") else "{:.2%}"
-        broke = (
-            f"{shown.format(worst['worst_value'])} against {shown.format(worst['allowed_value'])}"
-        )
+        worst, hours = failing.iloc[0], tally.total(tally.any_failing)
+        horizon, name = tally.profiles.horizon, worst["limit"]
+        broke = " against ".join(shown(name, worst[f"{key}_value"]) for key in ("worst", "allowed"))
+        when = horizon.when(horizon.times.get_loc(worst["time"]))
+        is_short = worst["element"] == "grid former" and name in ("source_import", "source_kva")
         if any(allowance.limit_name == worst["limit"] for allowance in tally.checks.allowances):
-            broke = f"it peaks at {shown.format(worst['worst_value'])}, and outruns its allowance"
+            broke = f"it peaks at {shown(name, worst['worst_value'])}, and outruns its allowance"
         return (
             f"{len(failing):,} limit(s) broken, for {hours:,g} h in all. The worst is "
-            f"{worst['limit']} at {worst['element']}: {broke}, at {worst['time']:%Y-%m-%d %H:%M}."
+            f"{worst['limit']} at {worst['element']}: {broke}, at {when}." + _SHORT * is_short
         )
     if old and not tally.design.units:
         return (

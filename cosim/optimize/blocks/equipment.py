@@ -5,10 +5,16 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from cosim.model.arrays import Floats
+from cosim.model.arrays import Floats, Ints
 from cosim.model.storage import DRIFT
 from cosim.optimize.blocks.expressions import Rating
-from cosim.optimize.blocks.sites import add_siting, add_sizes, choice_sites
+from cosim.optimize.blocks.sites import (
+    add_counts,
+    add_siting,
+    add_sizes,
+    choice_sites,
+    counted_sites,
+)
 from cosim.optimize.matrix import Matrix
 from cosim.optimize.setting import Setting, Sizes
 
@@ -49,11 +55,17 @@ class Equipment:
         return None if own.kva_range else own.kva_per_kw
 
     def bind(self, matrix: Matrix) -> None:
-        names = ("size_kw", "kva", "floor_kwh", "opening_kwh", "replaced", "built")
+        names = ("size_kw", "kva", "floor_kwh", "opening_kwh", "replaced", "built", "unit_count")
         self._matrix, self._dust_kw = matrix, max(matrix.dust_kw, _DUST_KW)
         self.columns = {
             name: matrix.columns(list(getattr(self._model, name, {}).values())) for name in names
         }
+
+    @property
+    def integers(self) -> Ints:
+        """The columns that `rounded` gives values for."""
+        every = np.concatenate([self.columns[key] for key in ("built", "replaced", "unit_count")])
+        return every if self.given is None else every[:0]
 
     def sizes(self) -> Sizes:
         if self.given is not None:
@@ -70,12 +82,16 @@ class Equipment:
         )
 
     def rounded(self, up_from: float) -> Floats:
-        """The choices nearest to relaxed sizes: each site with one, then each upgrade on offer.
+        """The choices nearest to relaxed sizes: each site with one, each upgrade, each count.
 
         A size below its minimum is built from the share `up_from` of it; likewise an upgrade.
         """
+        if self.given is not None:
+            return np.zeros(0)
         setting, x = self._setting, self._matrix.x
         problem, kw = setting.problem, x[self.columns["size_kw"]]
+        for rivals in map(list, problem.rivals):
+            kw[rivals] *= np.arange(len(rivals)) == kw[rivals].argmax()
         built = np.zeros(len(kw))
         for group in problem.groups:
             ranked = sorted(group.sites, key=lambda i: -kw[i])
@@ -91,7 +107,13 @@ class Equipment:
                 (wanted > gains[:-1] + up_from * np.diff(gains) + self._dust_kw / 1e3).sum()
             ):
                 replaced[own[passed - 1]] = 1
-        return np.r_[built[choice_sites(problem)], replaced]
+        counts = []
+        for i in counted_sites(problem):
+            site = problem.sites[i]
+            least_kw, each_kw = site.unit_kw or (0.0, 0.0)
+            count = np.ceil(kw[i] / each_kw - 1e-6 - up_from * (2 * least_kw > each_kw))
+            counts.append(built[i] * np.clip(count, 1, site.max_kw / least_kw + 1e-9) // 1)
+        return np.r_[built[choice_sites(problem)], replaced, counts]
 
     def pad(self, choice: Floats) -> float | None:
         """Raise the solution's small stores to their least size, and return what that costs.
@@ -105,6 +127,7 @@ class Equipment:
         small = {i: least for i, least in zip(sites, least_kw, strict=True) if kw[i] < least}
         if (
             self._setting.upgrades
+            or len(choice) != len(sites)
             or ((kw[sites] >= self._dust_kw) != choice).any()
             or not set(small) <= set(self.stores)
             or (small and any(group.max_total_kw for group in problem.groups))
@@ -128,14 +151,19 @@ class Equipment:
         )
         add_sizes(model, problem, np.zeros(len(self.sites)), problem.max_kw)
         add_siting(model, problem, problem.max_kw, ())
+        add_counts(model, problem)
+        model.smallest_inverter = pyo.ConstraintList()
         model.inverter_in_proportion = pyo.ConstraintList()
         for i, site in enumerate(problem.sites):
             least, most = site.kva_range or (site.kva_per_kw,) * 2
             model.inverter_in_proportion.add(model.kva[i] >= least * model.size_kw[i])
             model.inverter_in_proportion.add(model.kva[i] <= most * model.size_kw[i])
+            if site.min_kva:
+                count = model.unit_count[i] if i in model.unit_count else model.built[i]
+                model.smallest_inverter.add(model.kva[i] >= site.min_kva * count)
             hours = battery.hours * (site.kind == "storage")
-            self.cost += (economy.yearly(site.kind, 1, 0, hours) + _TIE_BREAK) * model.size_kw[i]
-            self.cost += (economy.yearly(site.kind, kva=1) + _TIE_BREAK) * model.kva[i]
+            self.cost += (economy.yearly(site.item, 1, 0, hours) + _TIE_BREAK) * model.size_kw[i]
+            self.cost += (economy.yearly(site.item, kva=1) + _TIE_BREAK) * model.kva[i]
 
         def above_minimum(m: Any, i: int) -> Any:
             reserve_kwh = m.floor_kwh[i] - battery.soc_min * battery.hours * m.size_kw[i]

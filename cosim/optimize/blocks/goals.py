@@ -19,20 +19,25 @@ class EnergyGoal:
     """The units must give `needed_kwh` a year, net of what storage loses."""
 
     needed_kwh: float
-    unseen_kwh_per_kw: Mapping[str, float]  # by kind: the year's yield, less that of the steps
+    unseen_kwh_per_kw: Mapping[str, float]  # by resource: the year's yield, less that of the steps
 
 
 class ZeroNetEnergy:
     """Imports at all meters are no more than exports (Novoa 2020, equation 67, turned round)."""
 
     def __init__(
-        self, model: Any, goal: EnergyGoal, given_kwh: Any, kinds: Sequence[str], dearest_kw: float
+        self,
+        model: Any,
+        goal: EnergyGoal,
+        given_kwh: Any,
+        resources: Sequence[str],
+        dearest_kw: float,
     ) -> None:
         self._model = model
         # A limit gives way last: it takes thousands of kWh to be worth one kW past it.
         self.price = dearest_kw / 50
         unseen = [
-            goal.unseen_kwh_per_kw.get(k, 0.0) * model.size_kw[i] for i, k in enumerate(kinds)
+            goal.unseen_kwh_per_kw.get(k, 0.0) * model.size_kw[i] for i, k in enumerate(resources)
         ]
         model.short_kwh = pyo.Var(bounds=(0, None))
         model.spare_kwh = pyo.Var(bounds=(0, None))

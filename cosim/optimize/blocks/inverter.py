@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim.model.arrays import Complexes, Floats, Ints
-from cosim.optimize.blocks.expressions import Rating, Terms, at_each_step, series
+from cosim.optimize.blocks.expressions import Rating, Terms, at_each_step, scaled, series
 from cosim.optimize.matrix import Matrix
 
 _NEIGHBOURS = np.array([-6, -3, -1, 0, 1, 3, 6])
@@ -44,6 +44,10 @@ class FreeVars:
         self.effort: Terms = [(1.0, given), (1.0, taken)]
         at_each_step(block, "vars_within_kva", [*self.effort, kva.times(-usable, steps)], "<=")
         self._added = np.zeros((steps, sides), bool)
+
+    def keep_power_factor(self, block: Any, most_kvar_per_kw: float) -> None:
+        terms = [*self.effort, *scaled(self._kw_terms, -most_kvar_per_kw)]
+        at_each_step(block, "within_power_factor", terms, "<=")
 
     def bind(self, matrix: Matrix) -> None:
         self._matrix, self._kva_column = matrix, matrix.columns([self._kva.variable])

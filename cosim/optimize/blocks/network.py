@@ -41,7 +41,7 @@ class NetworkLimits:
             over[:, check] -= max(float(slopes @ sizes_kw) - constant, 0.0)
         if self._may_exceed:
             for check, excess in self._excess_of.items():
-                over[:, check] -= excess.value or 0.0
+                over[:, check] -= (excess.value or 0.0) * (check >= 0)
         steps, worst = over.argmax(axis=0), over.max(axis=0)
         checks = np.flatnonzero(worst > -within)
         checks = checks[np.argsort(-worst[checks], kind="stable")]
@@ -60,7 +60,19 @@ class NetworkLimits:
             self._left_out[check] = (slopes * weak, constant)
             row = dot(slopes * ~weak, self._sizes) - self._excess(check)
             self._model.within_limit.add(row <= float(bound - constant))
-        return len(checks)
+        return len(checks) + self._add_at_source(sizes_kw, within)
+
+    def _add_at_source(self, sizes_kw: Floats, within: float) -> int:
+        rows, count = self._picture.source_rows(sizes_kw), 0
+        over = rows.slopes @ sizes_kw - rows.bounds
+        for check in np.unique(rows.checks).tolist():
+            worst = np.where(rows.checks == check, over, -np.inf).argmax()
+            excess = self._excess(check)
+            if over[worst] - (excess.value or 0.0) > -within:
+                row = dot(rows.slopes[worst], self._sizes) - excess
+                self._model.within_limit.add(row <= float(rows.bounds[worst]))
+                count += 1
+        return count
 
     def _weak(self, slopes: Floats) -> Bools:
         """Sites that barely move a row, and stand in it as constants.

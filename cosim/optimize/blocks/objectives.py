@@ -41,7 +41,7 @@ class CostBlock:
         self.scale = 1.0 if cost.curvature is None else 1000 / max(cost.value, 1e-12)
         self._swings: Floats = np.zeros((0, len(sizes)))
         if cost.curvature is not None:
-            self._swings = _square_root(cost.curvature * self.scale)
+            self._swings = square_root(cost.curvature * self.scale)
         count = range(len(self._swings))
         model.swing = pyo.Var(count)
         model.square = pyo.Var(count, domain=pyo.NonNegativeReals)
@@ -77,7 +77,7 @@ class CostBlock:
         model.square_above_tangent.add(model.square[k] - point * model.swing[k] >= -(point**2) / 2)
 
 
-def _square_root(curvature: Floats) -> Floats:
+def square_root(curvature: Floats) -> Floats:
     """Sparse rows R with RᵀR close to the curvature.
 
     With the sites nearest the source first, each row of the Cholesky factor is close to the flow

@@ -78,7 +78,8 @@ class Plant:
         kw = self._matrix.x[self._columns]
         most_kw = np.minimum(self._offered * size_kw, self._factors["most"] * kva)
         is_held = self._curtailable & (kw < most_kw - _CURTAILED_KW)
-        return np.where(is_held | (self._site.control.mode == "optimal_pq"), kw, np.nan)
+        is_held |= self._curtailable and self._site.control.mode == "optimal_pq"
+        return np.where(is_held, kw, np.nan)
 
     def follow(self, voltage_pu: Floats, share: Floats) -> bool:
         """Move that share of the way to new voltages. Returns whether the output would change."""

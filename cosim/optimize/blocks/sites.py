@@ -52,11 +52,36 @@ def add_siting(
         if group.sites[0] in model.built and (group.min_sites or group.max_sites):
             count = pyo.quicksum(model.built[i] for i in group.sites)
             model.site_count.add((group.min_sites, count, group.max_sites))
+    model.one_model = pyo.ConstraintList()
+    for rivals in problem.rivals:
+        model.one_model.add(pyo.quicksum(model.built[i] for i in rivals) <= 1)
     model.siting_not_tried_before = pyo.ConstraintList()
     for siting in excluded:
         model.siting_not_tried_before.add(
             pyo.quicksum(model.built[i] for i in siting) <= len(siting) - 1
         )
+
+
+def counted_sites(problem: Problem) -> list[int]:
+    """The sites of several units, each with a least size."""
+    return [
+        i
+        for i, site in enumerate(problem.sites)
+        if site.unit_kw and site.min_kw and site.max_kw > site.unit_kw[1]
+    ]
+
+
+def add_counts(model: Any, problem: Problem) -> None:
+    sizes = {i: problem.sites[i].unit_kw or (0.0, 0.0) for i in counted_sites(problem)}
+    model.unit_count = pyo.Var(
+        list(sizes),
+        domain=pyo.Integers,
+        bounds=lambda _, i: (0, np.ceil(problem.sites[i].max_kw / sizes[i][1] - 1e-9)),
+    )
+    model.size_of_whole_units = pyo.ConstraintList()
+    for i, (least_kw, most_kw) in sizes.items():
+        model.size_of_whole_units.add(model.size_kw[i] >= least_kw * model.unit_count[i])
+        model.size_of_whole_units.add(model.size_kw[i] <= most_kw * model.unit_count[i])
 
 
 def add_distance(model: Any, name: str, centre_kw: Floats) -> Any:

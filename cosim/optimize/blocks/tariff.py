@@ -8,6 +8,8 @@ import pyomo.environ as pyo
 from cosim.model.arrays import Complexes, Floats
 from cosim.model.tariff import Peak, Prices, peak_charges
 from cosim.optimize.blocks.expressions import Series, Terms, at_each_step, dot, scaled, series
+from cosim.optimize.blocks.inverter import Sum
+from cosim.optimize.matrix import Matrix
 
 
 class MeterBill:
@@ -22,10 +24,13 @@ class MeterBill:
         given_kw: Terms,
         given_kvar: Terms,
         grid_charge_kw: Terms,
+        reach_kw: tuple[Floats, Floats],
     ) -> None:
+        """`reach_kw` is the most that the units behind it can take and give."""
         self._block, self._steps = block, len(hours)
         steps, demand_kw = self._steps, demand_kva.real
         self.credit_cap: Any = None
+        self._sells: Series = []
         self.cost = prices.fixed
         if not given_kvar:
             self.cost += peak_charges(prices.reactive_peaks, demand_kva.imag)
@@ -34,10 +39,15 @@ class MeterBill:
             return
 
         bought, sold = series(block, "import_kw", steps), series(block, "export_kw", steps)
-        balance = [(1.0, bought), (-1.0, sold), *given_kw]
-        at_each_step(block, "power_balance", balance, "==", demand_kw)
+        self._drawn: Terms = [(1.0, bought), (-1.0, sold)]
         charges = dot(prices.buy * hours, bought)
-        self.cost += charges + self._peaks("demand", prices.peaks, [(1.0, bought)], 0.0)
+        self._is_either = prices.sell > prices.buy
+        if self._is_either.any():
+            most_kw = (demand_kw + reach_kw[0], reach_kw[1] - demand_kw)
+            self.cost += self._one_direction(prices, hours, *most_kw)
+        at_each_step(block, "power_balance", [*self._drawn, *given_kw], "==", demand_kw)
+        imported = [term for term in self._drawn if term[0] == 1.0]
+        self.cost += charges + self._peaks("demand", prices.peaks, imported, 0.0)
         if given_kvar:
             drawn = scaled(given_kvar, -1.0)
             self.cost += self._peaks(
@@ -51,6 +61,40 @@ class MeterBill:
         tempting = (prices.buy < prices.sell.max()) & (prices.wholesale > 0)
         own_use = [(1.0, bought), *scaled(grid_charge_kw, -1.0)]
         at_each_step(block, "imports_are_used", own_use, "<=", np.maximum(demand_kw, 0), tempting)
+
+    def bind(self, matrix: Matrix) -> None:
+        self._matrix, self.directions = matrix, matrix.columns(self._sells)
+        self._net = Sum(matrix, self._drawn if self._sells else [], self._steps)
+
+    def rounded(self) -> Floats:
+        """For each of `directions`, whether the solution exports."""
+        return (self._net.value()[self._is_either] < 0) * 1.0 if self._sells else np.zeros(0)
+
+    def _one_direction(
+        self, prices: Prices, hours: Floats, most_in_kw: Floats, most_out_kw: Floats
+    ) -> Any:
+        """Where selling pays more than buying, a step does only one (Alsumaiti 2010, 5-4 to 5-6).
+
+        Power against the chosen direction gets the worse price. So no choice is infeasible, and
+        the best one is that of the power.
+        """
+        block, is_either = self._block, self._is_either
+        (_, bought), (_, sold) = self._drawn
+        most_in_kw, most_out_kw = np.maximum(most_in_kw, 0.0), np.maximum(most_out_kw, 0.0)
+        sells = series(block, "sells", self._steps, upper=1.0)
+        self._sells = [own for own, applies in zip(sells, is_either, strict=True) if applies]
+        for variable in self._sells:
+            variable.domain = pyo.Binary
+        buying: Terms = [(1.0, bought), (most_in_kw, sells)]
+        selling: Terms = [(1.0, sold), (-most_out_kw, sells)]
+        at_each_step(block, "no_import_while_selling", buying, "<=", most_in_kw, is_either)
+        at_each_step(block, "no_export_while_buying", selling, "<=", 0.0, is_either)
+        dear, cheap = (
+            series(block, name, self._steps, upper=np.where(is_either, np.inf, 0))
+            for name in ("dear_import_kw", "cheap_export_kw")
+        )
+        self._drawn += [(1.0, dear), (-1.0, cheap)]
+        return dot(prices.sell * hours, dear) - dot(prices.buy * hours, cheap)
 
     def _capped_credit(
         self, prices: Prices, wholesale: float, hours: Floats, sold: Series, charges: Any

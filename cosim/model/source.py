@@ -1,0 +1,117 @@
+"""Limits on the power at the source: a substation, or the plant that forms an isolated grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cosim.model.arrays import Bools, Complexes, Floats
+
+REVERSE_FLOW = "reverse_flow"
+REVERSE_FROM_KW = 1e-3  # below a watt, a flow is rounding on a phase that carries nothing
+_PRECISION = 2e-6  # of the largest power, by the power flow's tolerance
+_WHOLE, _PHASES = np.ones(3), np.eye(3)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One limit over a whole simulation. A value is kW, kVA, a power factor or a share of time."""
+
+    limit_name: str
+    value: float
+    limit: float
+    step: int
+    failing: Bools  # by step
+    excess: float  # as a share of the largest power, or of the time
+
+
+@dataclass(frozen=True)
+class SourceLimits:
+    """Power is (step, phase), and import is positive."""
+
+    max_import_kw: float | None = None
+    max_export_kw: float | None = None
+    max_kva: float | None = None
+    min_power_factor: float | None = None
+    max_reverse_probability: float | None = None
+    is_isolated: bool = False
+
+    @property
+    def element(self) -> str:
+        return "grid former" if self.is_isolated else "source"
+
+    @property
+    def names(self) -> list[str]:
+        """Of each plane's limit."""
+        return self.planes(np.ones((1, 3), complex))[0]
+
+    def planes(self, kva: Complexes) -> tuple[list[str], Complexes, Floats]:
+        """The limits as Re(conj(normal) · power) <= bound: names, (step, row, phase), bounds.
+
+        A kVA limit is given by its tangent nearest to each step's power.
+        """
+        rows: list[tuple[str, np.ndarray, float]] = []
+        if self.max_import_kw is not None:
+            rows.append(("source_import", _WHOLE, self.max_import_kw))
+        if self.max_export_kw is not None:
+            rows.append(("source_export", -_WHOLE, self.max_export_kw))
+        if self.max_kva is not None:
+            # A plant's rating is a current, so its most loaded phase decides.
+            for weights in 3 * _PHASES if self.is_isolated else [_WHOLE]:
+                along = np.exp(1j * np.angle(kva @ weights))
+                rows.append(("source_kva", along[:, None] * weights, self.max_kva))
+        if self.min_power_factor is not None:
+            turn = np.exp(1j * (np.pi / 2 + np.arccos(self.min_power_factor)))
+            rows += [("source_power_factor", n * _WHOLE, 0.0) for n in (turn, np.conj(turn))]
+        if self.max_reverse_probability is not None:
+            rows += [(REVERSE_FLOW, -phase, 0.0) for phase in _PHASES]
+        normals = np.zeros((len(kva), len(rows), 3), complex)
+        for k, row in enumerate(rows):
+            normals[:, k] = row[1]
+        return [row[0] for row in rows], normals, np.array([row[2] for row in rows])
+
+    def over_kw(self, kva: Complexes) -> tuple[list[str], Floats]:
+        """How far each step is past each plane."""
+        names, normals, bounds = self.planes(kva)
+        return names, (np.conj(normals) * kva[:, None]).real.sum(axis=2) - bounds
+
+    def judge(self, kva: Complexes, hours: Floats) -> list[Finding]:
+        (names, over), found = self.over_kw(kva), []
+        largest = max(float(np.abs(kva).sum(axis=1).max()), 1.0)
+        bounds = {
+            "source_import": self.max_import_kw,
+            "source_export": self.max_export_kw,
+            "source_kva": self.max_kva,
+        }
+        for name in dict.fromkeys(names):
+            own = over[:, np.array(names) == name]
+            worst, step = float(own.max()), int(own.max(axis=1).argmax())
+            failing, excess = own.max(axis=1) > _PRECISION * largest, worst / largest
+            if name == REVERSE_FLOW:
+                limit = self.max_reverse_probability or 0.0
+                shares = hours @ (own > REVERSE_FROM_KW) / hours.sum()
+                value, excess = float(shares.max()), float(shares.max()) - limit
+                failing = (own[:, shares > limit + 1e-12] > REVERSE_FROM_KW).any(axis=1)
+            elif name == "source_power_factor":
+                total = kva[step].sum()
+                limit, value = self.min_power_factor or 0.0, total.real / max(abs(total), 1e-12)
+            else:
+                limit = bounds[name] or 0.0
+                value = limit + worst
+            found.append(Finding(name, value, limit, step, failing, excess * bool(failing.any())))
+        return found
+
+    def excused(self, bare_kva: Complexes, relief_kw: Floats, hours: Floats) -> Bools:
+        """(step, plane): the steps on which to spend the allowed share of reverse flow.
+
+        They are those that turn first as a design grows. `relief_kw` is what one takes off.
+        """
+        names = np.array(self.names)
+        found = np.zeros((len(hours), len(names)), bool)
+        allowed_h = (self.max_reverse_probability or 0.0) * hours.sum() * (1 + 1e-12)
+        urgency = np.where(
+            bare_kva.real < -REVERSE_FROM_KW, np.inf, relief_kw / np.maximum(bare_kva.real, 1e-9)
+        )
+        for phase, plane in enumerate(np.flatnonzero(names == REVERSE_FLOW)):
+            order = np.argsort(-urgency[:, phase], kind="stable")
+            found[order[np.cumsum(hours[order]) <= allowed_h], plane] = True
+        return found

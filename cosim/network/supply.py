@@ -1,0 +1,43 @@
+"""How the source's power and the losses change with the power at a few ports."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from cosim.model.arrays import Complexes, Floats
+from cosim.model.connection import Connection, Legs
+from cosim.model.feeder import Feeder
+from cosim.model.operating_point import OperatingPoint
+from cosim.network.linear import StepModel, Topology
+
+
+@dataclass(frozen=True)
+class Supply:
+    """*Columns* are each port's kW, and then each port's kvar."""
+
+    source_kva: Complexes  # (column, phase)
+    loss_curvature: Floats  # (column, column)
+    by_volt: Complexes  # (node, column)
+
+    def loss_slopes(self, volts: Complexes) -> Floats:
+        """(step, column), where a power flow has found these voltages."""
+        return (volts @ self.by_volt).real
+
+
+def supply_at(feeder: Feeder, ports: Sequence[Connection], point: OperatingPoint) -> Supply:
+    """Losses are vᴴ G v, where G is the Hermitian part of the branches' admittance."""
+    topology, per_column = (
+        Topology(feeder, Legs.of([*ports, *ports])),
+        np.repeat([1, 1j], len(ports)),
+    )
+    model = StepModel(topology, point, np.zeros(len(per_column)), lambda _: per_column)
+    # At any tap but its own, a regulator's admittance makes nonsense, and its losses are small.
+    counted = np.ones(len(feeder.branches.conductor_node))
+    for regulator in feeder.regulators:
+        counted[regulator.conductors] = 0
+    whole = topology.conductor_nodes.T @ sparse.diags_array(counted) @ feeder.branches.admittance
+    change = model.volts_per_site()
+    amps = (whole + whole.conj().T) @ change / 1000
+    return Supply(model.source_slopes.T, (change.conj().T @ amps).real, amps.conj())

@@ -1,0 +1,131 @@
+"""The loop for a genetic search: each generation is simulated, a design to a task."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.model.arrays import Floats
+from cosim.model.candidates import Genetic, Problem
+from cosim.model.design import Design
+from cosim.model.errors import Note
+from cosim.optimize.genetic import Evolution
+from cosim.results.opening import Results
+from cosim.simulate.simulator import result_of
+from cosim.workflows.bench import Bench, delivered
+from cosim.workflows.conclusion import no_design
+from cosim.workflows.fitness import Fitness, Judging, fitness_of, judge
+from cosim.workflows.plan_checks import short_of_supply
+
+
+@dataclass(frozen=True)
+class _Tried:
+    generation: int
+    design: Design
+    fitness: Fitness
+
+    def row(self) -> dict[str, Any]:
+        built = "; ".join(
+            f"{unit.units} x {unit.name}" if unit.model else f"{unit.kw:g} kW {unit.name}"
+            for unit in self.design.units
+        )
+        sizes = {"installed_kw": self.design.installed_kw, "sites": len(self.design.units)}
+        return {"round": self.generation, **self.fitness.figures, **sizes, "design": built}
+
+
+def evolve(bench: Bench, problem: Problem, settings: Genetic) -> Results:
+    case, bare = bench.case, bench.baseline
+    headline: dict[str, Any] = {"objective_name": problem.objective, "mip_gap": None}
+    reason = short_of_supply(bench, problem) if bare.tally.solved.all() else None
+    if reason or not bare.tally.solved.all():
+        headline |= {
+            "objective": None,
+            "rounds": 0,
+            "stop_reason": "infeasible" if reason else "unsolved",
+        }
+        headline |= {"verdict": "infeasible", "reason": reason} if reason else {}
+        return bench.finish(bare, headline, {"rounds.csv": pd.DataFrame(columns=["round"])})
+
+    checks = bench.checks_for(bench.allowed)
+    judging = Judging(
+        problem.objective, checks, bench.allowed, case.community, delivered(bare.store)
+    )
+    shared = bench.simulator.share(judging)
+    nothing = _Tried(0, Design(), fitness_of(problem.objective, bare.tally, bare.accounts))
+
+    def generation(number: int, sizes_kw: list[Floats]) -> list[_Tried]:
+        designs = [problem.design(own) for own in sizes_kw]
+        tasks = [
+            bench.simulator.submit(judge, shared, bench.simulator.share(design))
+            for design in designs
+        ]
+        return [_Tried(number, d, result_of(task)) for d, task in zip(designs, tasks, strict=True)]
+
+    tried, leaders = _search(
+        bench, problem, settings, generation, [nothing] * problem.may_build_nothing
+    )
+    best = min(tried or [nothing], key=lambda own: own.fitness.rank)
+    # Once more, split over time, for its time series.
+    simulation = bench.simulate_unless_bare(best.design)
+    final = fitness_of(problem.objective, simulation.tally, simulation.accounts)
+    headline |= {
+        "objective": final.figures["objective"],
+        "rounds": len(leaders),
+        "best_round": best.generation or None,
+        "evaluations": sum(own.generation > 0 for own in tried),
+        "stop_reason": "max_rounds" if len(leaders) == settings.generations else "converged",
+        "time_limit_reached": False,
+        "limited_by": _limited_by(best, tried) if simulation.passes else [],
+    }
+    if simulation.tally.solved.all() and not simulation.tally.passes:
+        headline |= no_design(simulation.tally, bare.tally, "max_rounds", len(leaders), problem)
+    if not tried:
+        reason = "No sizes on the search's grid keep the candidates' bounds. Lower step_kw."
+        headline |= {"verdict": "infeasible", "reason": reason}
+    message = "A genetic search does not prove that no design is better"
+    notes = [Note("assumption", message, (f"seed {settings.seed}",))]
+    if simulation.passes and not best.design.units:
+        notes.append(Note("suspicion", "Nothing is built: no design that was tried is better"))
+    tables = {
+        "rounds.csv": pd.DataFrame(
+            [own.row() | {"round": k} for k, own in enumerate(leaders, 1)], columns=list(best.row())
+        ),
+        "evaluations.csv": pd.DataFrame([own.row() for own in tried], columns=list(best.row())),
+    }
+    return bench.finish(simulation, headline, tables, notes)
+
+
+def _search(
+    bench: Bench,
+    problem: Problem,
+    settings: Genetic,
+    generation: Callable[[int, list[Floats]], list[_Tried]],
+    known: list[_Tried],
+) -> tuple[list[_Tried], list[_Tried]]:
+    """Every design that was tried, and the best one after each generation."""
+    evolution, tried, leaders = Evolution(problem, settings), list(known), list[_Tried]()
+    with bench.reporter.bar("Generations", settings.generations) as advance:
+        while len(leaders) < settings.generations and (sizes_kw := evolution.ask()):
+            new = generation(len(leaders) + 1, sizes_kw)
+            excesses, costs = np.transpose([own.fitness.rank for own in new])
+            evolution.tell(costs, excesses)
+            tried += new
+            leaders.append(best := min(tried, key=lambda own: own.fitness.rank))
+            advance(len(leaders))
+            if best.generation == len(leaders):
+                row = best.row()
+                outcome = "holds" if row["verdict"] == "pass" else f"fails {row['binding_limit']}"
+                value = "" if row["objective"] is None else f", objective {row['objective']:,.1f}"
+                bench.reporter.say(f"Generation {len(leaders)}: {row['design']}{value}: {outcome}")
+    return tried, leaders
+
+
+def _limited_by(best: _Tried, tried: list[_Tried]) -> list[str]:
+    """What the better design that came closest to passing broke."""
+    better = [own.fitness for own in tried if own.fitness.rank[1] < best.fitness.rank[1]]
+    if not better:
+        return []
+    figures = min(better, key=lambda own: own.rank).figures
+    return [" at ".join(filter(None, (figures["binding_limit"], figures["binding_element"])))]
