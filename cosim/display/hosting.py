@@ -23,6 +23,8 @@ _HEADERS = {
     **{"size_kw": "Flexible kW", "curtailed_kwh": "Curtailed kWh", "curtailed_share": "Share"},
     **{"never_failing": "Never fail", "limited_hours": "Hours", "installed_kw": "kW"},
     **{"voltage_min_pu": "Lowest pu", "voltage_max_pu": "Highest pu"},
+    **{"net_present_cost": "Net present cost", "losses_kwh": "Losses kWh"},
+    **{"load_margin_kw": "Load margin kW"},
 }
 _MOST_CASES = 40
 _BATCH_FIGURES = ("installed_kw", "voltage_min_pu", "voltage_max_pu", "capital", "net_present_cost")
@@ -107,7 +109,9 @@ def _asked(summary: dict[str, Any]) -> dict[str, str]:
 
 
 def _table(frame: pd.DataFrame, most_rows: int | None = None) -> Table:
-    headers = [_HEADERS.get(key, key if "_" in key else key.capitalize()) for key in frame]
+    headers = [
+        _HEADERS.get(key, key if "_" in key or "." in key else key.capitalize()) for key in frame
+    ]
     rows = [[_cell(*pair) for pair in row.items()] for row in frame[:most_rows].to_dict("records")]
     if rest := len(frame) - len(rows):
         rows.append([f"{rest:,} more"])
@@ -122,5 +126,7 @@ def _cell(key: str, value: Any) -> str:
         return f"{value:%Y-%m-%d %H:%M}"
     if isinstance(value, str) or "." in key:  # a swept key keeps its digits
         return str(value)
+    if key in ("capital", "net_present_cost"):
+        return f"{value:,.0f}"
     shown = ".1%" if key.endswith("share") else ".4f" if key.endswith("_pu") else ",g"
     return format(value, ",.1f" if "_kw" in key and key != "buses_at_max_kw" else shown)

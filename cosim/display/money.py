@@ -9,12 +9,12 @@ if TYPE_CHECKING:
 
 def money_facts(summary: Mapping[str, Any]) -> dict[str, str]:
     facts = {}
-    if "bill_after" in summary:
+    if summary.get("bill_after") or summary.get("bill_before"):
         facts["Bills"] = "{bill_after:,.2f} (before {bill_before:,.2f})".format_map(summary)
     if summary.get("capital"):
         payback = summary["payback_years"]
         pays = "never pays back" if payback is None else f"pays back in {payback:,.1f} years"
-        facts["Investment"] = f"{summary['capital']:,.0f}, which {pays}"
+        facts["Investment"] = f"{summary['capital']:,.0f}" + f", which {pays}" * bool(facts)
         facts["Cost"] = (
             "{annual_cost:,.0f} a year; net present {net_present_cost:,.0f} "
             "(before {net_present_cost_before:,.0f})".format_map(summary)

@@ -185,7 +185,8 @@ class Operation:
             readings, port_kva = self._read_plan()
             values, solved = Values.read(setting.feeder, setting.ports, readings), readings.solved
             at_source, by_losses = self._observe_supply(readings, port_kva)
-        broke = self.grid.back_off(values, solved, scene.allowed - scene.ceilings)
+        is_flow = scene.reference is not None
+        broke = self.grid.back_off(values, solved, scene.allowed - scene.ceilings, is_flow)
         moved = self._observe(values, port_kva, solved) | by_losses
         for i, unit in self.units.items():
             if isinstance(unit, Plant):

@@ -206,9 +206,11 @@ class Planner:
         # Volt-watt curtails by a voltage that the size itself sets, and that takes rounds to find.
         curtails_itself = any(unit.control.has_volt_watt for unit in plan.design.units)
         could_save |= is_misjudged or (curtails_itself and _is_dearer(finding, sized))
-        leans_on_model = any(c.binding or c.binding_at_source for c in sized.courses)
+        leans_on_model = any(course.binding for course in sized.courses)
         leans_on_model |= any(unit.control.follows_voltage for unit in plan.design.units)
-        leans_on_model |= self._setting.counts_losses and bool(plan.design.units)
+        # The first round knows the source and the losses from the bare feeder alone.
+        by_supply = self._setting.counts_losses and plan.design.units
+        could_save |= not is_corrected and bool(by_supply or sized.courses[0].binding_at_source)
         if problem.network == "none" and finding.meets_goals and not could_save:
             self.stop_reason = "converged" if finding.passes else "unchecked"
         elif finding.passes and (is_corrected or not (leans_on_model or problem.voltage_penalty)):

@@ -22,6 +22,7 @@ from cosim.optimize.shortlist import Entrant, Shortlist
 _MOST_PASSES = 40
 _MOST_POWER_FLOWS = 10
 _STILL = 1e-3  # of the cost
+_MODEL_PASSES = 3
 _MOST_ADMISSIONS = 8
 _MOST_BRANCHINGS = 5
 _UNSERVED_KW = 1e-3
@@ -70,6 +71,7 @@ class Program:
     ) -> None:
         self._setting, self._problem = setting, setting.problem
         self._shortlist: Shortlist | None = None
+        self._trusts_model = scenes[0][0].reference is None
         self._breach = 0.0  # of the rows that the relaxation was found to lack
         self._promising: frozenset[int] = frozenset()
         started = time.perf_counter()
@@ -201,6 +203,13 @@ class Program:
         """Solve without the yes-or-no decisions, and return a bound on the cost with them."""
         matrix, shortlist = self._matrix, self._shortlist
         assert shortlist is not None
+        if self._trusts_model and self._equipment.integers.size and not self.is_rough:
+            # Voltage is not linear even in a linear model, so it is read near the sizes first.
+            for _ in range(_MODEL_PASSES):
+                self._settle(one_way=False)
+                for operation in self._operations:
+                    operation.check(1.0)
+                self._tighten(one_way=False)
         for left in reversed(range(_MOST_ADMISSIONS)):
             self._settle(one_way=False, passes=int(self.is_rough))
             bound = matrix.objective - matrix.inexact_by * abs(matrix.objective)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 _TOLERANCE = 1e-4  # of the range
-_MOST_RUNS = 24
+_MOST_RUNS = 40
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def find_break_even(gain_at: Callable[[float], float | None], low: float, high: 
         misses = misses + 1 if abs(yes - no) > before / 2 else 0
         x = (yes + no) / 2
         (x1, gain1), (x2, gain2) = ([*paying.items()] * 2)[-2:]
-        if gain2 < gain1 and misses < 3:
+        if gain2 < gain1 and misses < 2:
             root = x2 - gain2 * (x2 - x1) / (gain2 - gain1)
             guess = root + 0.4 * tolerance * towards * (1 if abs(root - yes) < tolerance else -1)
             x = guess if min(yes, no) < guess < max(yes, no) else x

@@ -100,16 +100,17 @@ class GridLimits:
         """Take in a power flow with these injections, at the steps in `where`."""
         self._base[where] = (self._items(values) - injected @ self._slopes.T)[where]
 
-    def back_off(self, values: Values, where: Bools, allowed_by: Floats) -> int:
+    def back_off(self, values: Values, where: Bools, allowed_by: Floats, is_flow: bool) -> int:
         """Count what a power flow found past its limit, and keep further from it from now on.
 
-        `allowed_by` is how far each check may pass its ceiling.
+        `allowed_by` is how far each check may pass its ceiling. Values that are a model's, and
+        no power flow's, are only counted: observing them is enough to settle.
         """
         over = self._reach(self._items(values)) - self._ceilings()
         is_past = (over > allowed_by[self._check]) & self._is_limit & self._is_movable
         is_past &= where[:, None]
         self._tighter[is_past] += self._backed_off * over[is_past]
-        self._backed_off = 0.5
+        self._backed_off = 0.5 * is_flow
         return int(is_past.sum())
 
     def seed(self, injected: Floats, within: float = 0.0) -> float:
