@@ -23,7 +23,7 @@ def lineariser(master, buses, control):
         feeder={"constant_power_loads": True},
     )
     circuit = prepare(asked).circuit
-    problem = read_problem(asked, circuit.feeder, circuit.profiles, None)
+    problem = read_problem(asked, circuit.feeder, circuit.profiles, None, {})
 
     def solve(design, steps, states):
         return probe(circuit, build_overlay(circuit, design), steps, states)
