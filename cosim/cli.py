@@ -4,6 +4,7 @@ import json
 import shlex
 import sys
 import traceback
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
@@ -194,7 +195,14 @@ def batch(
 
 @app.command()
 def inspect(
-    master: Annotated[Path, typer.Argument(help="The feeder's OpenDSS master file.")],
+    master: Annotated[
+        Path,
+        typer.Argument(help="An OpenDSS master, a MATPOWER case, a table of lines or a study."),
+    ],
+    loads: Annotated[
+        Path | None, typer.Option(help="The table of loads, for one of lines.")
+    ] = None,
+    kv: Annotated[float | None, typer.Option(help="The voltage of a table of lines.")] = None,
     buses: Annotated[bool, typer.Option("--buses", help="List the buses too.")] = False,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print JSON, with every element named.")
@@ -203,7 +211,7 @@ def inspect(
     """Show what is in a feeder, and what looks wrong with it."""
     from cosim.display.inspection import show_inspection
 
-    inspection = cosim.inspect(master)
+    inspection = cosim.inspect(master, loads=loads, kv=kv)
     if as_json:
         listed = {"bus_list": inspection.buses.to_dict("records")} if buses else {}
         print(json.dumps(inspection.summary | listed, indent=2))
@@ -235,6 +243,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a bus name must not cost a finished run
+    warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
     try:
         app()
     except CosimError as error:

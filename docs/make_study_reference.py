@@ -37,6 +37,7 @@ def tables(section: type[BaseModel], path: str = "") -> list[str]:
     rows = [row(key, field) for key, field in section.model_fields.items() if not nested[key]]
     header = {
         "curves": "[curves.NAME]",
+        "files": '[files."NAME"]',
         "optimize.candidates": "[[optimize.candidates]]",
         "limits.allowances": "[[limits.allowances]]",
         "tariffs": "[tariffs.NAME]",

@@ -22,7 +22,9 @@ def test_two_buses_match_the_closed_form(validate, feeder):
     assert summary["source_kwh"] == pytest.approx((net_kw + losses_kw).sum(), rel=1e-5)
     reverse_kw = -(net_kw + losses_kw)[1:] / 3
     expected = {"hours": 3, "kwh": reverse_kw.sum(), "peak_kw": reverse_kw.max()}
-    assert summary["reverse_flow"]["c"] == pytest.approx(expected | {"probability": 3 / summary["steps"]}, rel=1e-5)
+    assert summary["reverse_flow"]["c"] == pytest.approx(
+        expected | {"probability": 3 / summary["steps"]}, rel=1e-5
+    )
 
     assert (results.verdict, summary["violation_hours"]) == ("fail", 2)
     (row,) = results.violations.itertuples()

@@ -12,6 +12,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from cosim.inputs.designs import DesignSource
+from cosim.inputs.files import Files
 from cosim.inputs.study import Study, sections_of, source_of
 from cosim.inputs.study_batch import BatchSection
 from cosim.inputs.study_file import STUDY_FILE, read_sections
@@ -73,7 +74,7 @@ def list_cases(
     """`asked` has keys of `[batch]`, which override each study's own."""
     here = StudySource("", Path.cwd())
     given = _batch_section(asked, here)
-    feeders, cases = _feeders(given, here), []
+    feeders, cases = _feeders(given, Files(here)), []
     for study, name in zip(studies, _study_names(studies), strict=True):
         try:
             if isinstance(study, Study):
@@ -81,7 +82,7 @@ def list_cases(
             else:
                 source, sections = read_sections(study)
             own = _batch_section(sections.get("batch") or {}, source)
-            masters = feeders or _feeders(own, source)
+            masters = feeders or _feeders(own, _files_of(sections, source))
         except InputError as error:
             if len(studies) == 1:
                 raise
@@ -129,13 +130,21 @@ def _batch_section(keys: Any, source: StudySource) -> BatchSection:
     return section
 
 
-def _feeders(section: BatchSection, source: StudySource) -> list[tuple[str, Path]]:
+def _files_of(sections: Mapping[str, Any], source: StudySource) -> Files:
+    """The rest of the study is checked case by case, and may lack its feeder."""
+    return Files.of(Study(source, feeder={"master": ""}, files=sections.get("files", {})))
+
+
+def _feeders(section: BatchSection, files: Files) -> list[tuple[str, Path]]:
     """Names and masters. A master that is missing is left for its own case to report."""
+    source = files.source
     place, found = source.place("batch", "feeders"), []
     for given in section.feeders:
         path = source.path(given)
-        if path.suffix.lower() == ".csv":
-            table = read_table(path, place, lambda names: "master" in names, "the column master")
+        if path.suffix.lower() in (".csv", ".xlsx"):
+            table = read_table(
+                files, path, place, lambda names: "master" in names, "the column master"
+            )
             masters = table.columns["master"]
             names = table.columns.get("name", [""] * len(masters))
             within = StudySource(path.name, path.parent)

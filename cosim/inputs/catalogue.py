@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from cosim.inputs.files import Files
 from cosim.inputs.spreadsheet import unguard
 from cosim.inputs.study import Study, source_of
 from cosim.inputs.tables import Table, given_table
@@ -24,7 +25,7 @@ _NOCT_WIND_MS = 1 / 0.51  # at 10 m, for the 1 m/s at the module with which NOCT
 
 
 def read_catalogue(
-    study: Study, weather: Mapping[str, Floats], wind_height_m: float | None
+    study: Study, files: Files, weather: Mapping[str, Floats], wind_height_m: float | None
 ) -> tuple[dict[str, Model], dict[str, Floats], list[Note]]:
     """The models, and each one's kW per kW. `wind_height_m` is the weather file's."""
     source, models, outputs, notes = source_of(study), {}, {}, list[Note]()
@@ -33,13 +34,13 @@ def read_catalogue(
             continue
         place = source.place("catalogue", key)
         table = given_table(
-            given, source, place, {"name"}, f"the columns {','.join(_COLUMNS[key][:5])}"
+            files, given, place, {"name"}, f"the columns {','.join(_COLUMNS[key][:5])}"
         )
         table.refuse_misspelt(_COLUMNS[key])
         table.require("name")
         for name in (name for name in needs if name not in weather):
             raise InputError(place, f"{key} need a {name}. Set it, or weather, under [profiles].")
-        height_m = study.catalogue.wind_height_m or wind_height_m
+        height_m = wind_height_m or study.catalogue.wind_height_m
         found = (
             _turbines(study, table, weather["wind_speed"], height_m, notes)
             if key == "turbines"

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from cosim.inputs.catalogue import Catalogue
 from cosim.inputs.customers import customer_table, read_customers, tariff_named
+from cosim.inputs.files import Files
 from cosim.inputs.study import Study, source_of
 from cosim.inputs.study_optimize import scheduling_key
 from cosim.inputs.tables import Table
@@ -33,8 +34,8 @@ class CommunityFiles:
     notes: list[Note]
 
     @classmethod
-    def read(cls, study: Study) -> "CommunityFiles":
-        return cls(study, customer_table(study), *read_tariffs(study))
+    def read(cls, study: Study, files: Files) -> "CommunityFiles":
+        return cls(study, customer_table(study, files), *read_tariffs(study))
 
     @property
     def is_asked_for(self) -> bool:

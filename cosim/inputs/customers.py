@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+from cosim.inputs.files import Files
 from cosim.inputs.spreadsheet import unguard
 from cosim.inputs.study import Study, source_of
 from cosim.inputs.tables import Table, given_table
@@ -36,13 +37,13 @@ _RANGES = {
 _YES_OR_NO = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 
-def customer_table(study: Study) -> Table | None:
+def customer_table(study: Study, files: Files) -> Table | None:
     given, source = study.customers.table, source_of(study)
     place = source.place("customers", "table")
     if given is None:
         return None
     wanted = "the columns name,bus or name,loads"
-    table = given_table(given, source, place, {"bus", "loads"}, wanted)
+    table = given_table(files, given, place, {"bus", "loads"}, wanted)
     table.refuse_misspelt(COLUMNS)
     shares = [_YES_OR_NO.get(cell.lower(), cell) for cell in table.columns.get("critical", [])]
     return replace(table, columns=table.columns | ({"critical": shares} if shares else {}))

@@ -12,6 +12,7 @@ import pandas as pd
 
 from cosim.inputs.catalogue import Catalogue, find_model
 from cosim.inputs.controls import resolve_control
+from cosim.inputs.files import Files
 from cosim.inputs.spreadsheet import unguard
 from cosim.inputs.study import Study
 from cosim.inputs.tables import Table, read_table, table_from_frame
@@ -42,7 +43,7 @@ _NUMERIC = ("kw", "kva", "kwh", "power_factor", "initial_kwh", "units", "min_pow
 DesignSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
-def design_table(source: DesignSource) -> Table:
+def design_table(files: Files, source: DesignSource) -> Table:
     if isinstance(source, pd.DataFrame):
         named = source.reset_index() if source.index.name == "name" else source
         if "bus" in named and len(named) and pd.api.types.is_float_dtype(named["bus"]):
@@ -53,9 +54,12 @@ def design_table(source: DesignSource) -> Table:
             )
         table = table_from_frame(named, "design")
     elif not isinstance(source, str | os.PathLike):
-        raise InputError("design", "give a CSV file or a DataFrame, such as `results.design`.")
+        raise InputError(
+            "design", "give a CSV or xlsx file, or a DataFrame, such as `results.design`."
+        )
     else:
         table = read_table(
+            files,
             Path(source),
             "design",
             lambda names: len(set(names) & set(COLUMNS)) >= 2,

@@ -4,9 +4,9 @@ import os
 import re
 from pathlib import Path
 
-from cosim.inputs.profiles import weather_path
 from cosim.inputs.study import source_of
 from cosim.inputs.study_file import STUDY_FILE, load_study, read_sections
+from cosim.inputs.weather import weather_path
 from cosim.model.errors import InputError, suggest
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -54,8 +54,8 @@ def _files(name: str) -> dict[str, bytes]:
     study = load_study(home)
     own_model = source_of(study).path(study.feeder.master).parent.name
     files = {p.name: p.read_bytes() for p in home.iterdir() if p.suffix in (".toml", ".csv")}
-    if study.profiles.weather is not None:
-        files[weather_path(study).name] = weather_path(study).read_bytes()
+    for path in (weather_path(study, own) for own in study.profiles.weather):
+        files[path.name] = path.read_bytes()
 
     def model(found: re.Match[str]) -> str:
         folder = "feeder" if found[1] == own_model and not study.batch else f"feeders/{found[1]}"

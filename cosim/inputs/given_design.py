@@ -17,10 +17,10 @@ from cosim.inputs.designs import (
     design_table,
     read_design,
 )
+from cosim.inputs.files import Files
 from cosim.inputs.schedules import schedules_beside, with_schedules
 from cosim.inputs.study import Study, source_of
 from cosim.inputs.tables import Table, given_table
-from cosim.inputs.text import is_unicode, sha256
 from cosim.model.community import Community
 from cosim.model.design import Design
 from cosim.model.errors import InputError, Note
@@ -32,6 +32,7 @@ Schedules: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 @dataclass(frozen=True)
 class GivenDesign:
+    files: Files
     table: Table
     file: Path | None
     schedules: Path | pd.DataFrame | None
@@ -39,9 +40,13 @@ class GivenDesign:
 
     @classmethod
     def read(
-        cls, design: DesignSource, schedules: Schedules | None, island_schedules: Schedules | None
+        cls,
+        files: Files,
+        design: DesignSource,
+        schedules: Schedules | None,
+        island_schedules: Schedules | None,
     ) -> "GivenDesign":
-        table = design_table(design)
+        table = design_table(files, design)
         file = None if isinstance(design, pd.DataFrame) else Path(design)
 
         def found(given: Schedules | None, islanded: bool) -> Path | pd.DataFrame | None:
@@ -51,7 +56,12 @@ class GivenDesign:
                 return schedules_beside(file, islanded)
             return None if given is None else Path(given)
 
-        return cls(table, file, found(schedules, False), found(island_schedules, True))
+        return cls(files, table, file, found(schedules, False), found(island_schedules, True))
+
+    @property
+    def values(self) -> tuple[object, ...]:
+        """What of it may be in no file."""
+        return self.table.columns, self.schedules, self.island_schedules
 
     def fit(
         self,
@@ -64,9 +74,7 @@ class GivenDesign:
         design = read_design(self.table, study, feeder, profiles, catalogue)
         design = behind_meters(design, community, self.table.name) if community else design
         is_judged = bool(community and community.battery)
-        design = with_schedules(
-            design, self.schedules, profiles, study.profiles.date_order, not is_judged
-        )
+        design = with_schedules(design, self.schedules, profiles, self.files, not is_judged)
         unscheduled = [unit for unit in design.units if unit.schedule_kw is None]
         findings = {
             "Storage has no schedule, and is judged standing idle": [
@@ -86,31 +94,22 @@ class GivenDesign:
                 c for c in self.table.columns if c not in (*COLUMNS, *PLANNING_COLUMNS)
             ],
         }
-        if self.file is not None and not is_unicode(self.file.read_bytes()):
-            findings["The design is not in Unicode, and was read as Windows-1252"] = [
-                self.file.name
-            ]
         if not design.units and not design.upgrades:
             findings["The design has no units, so the feeder is judged as it is"] = [
                 self.table.name
             ]
         return design, [Note("suspicion", text, tuple(n)) for text, n in findings.items() if n]
 
-    def hashes(self) -> dict[str, str]:
-        named = (self.file, self.schedules, self.island_schedules)
-        files = [path for path in named if isinstance(path, Path)]
-        return {path.name: sha256(path.read_bytes()) for path in files}
-
 
 def existing_units(
-    study: Study, feeder: Feeder, profiles: Profiles, catalogue: Catalogue
+    study: Study, files: Files, feeder: Feeder, profiles: Profiles, catalogue: Catalogue
 ) -> Design:
     """What `feeder.existing` adds to the feeder."""
     if study.feeder.existing is None:
         return Design()
     source, wanted = source_of(study), f"the columns {','.join(COLUMNS[:4])}"
     place = source.place("feeder", "existing")
-    table = checked_columns(given_table(study.feeder.existing, source, place, {"kind"}, wanted))
+    table = checked_columns(given_table(files, study.feeder.existing, place, {"kind"}, wanted))
     design = read_design(table, study, feeder, profiles, catalogue)
     if design.upgrades or any(
         unit.kind == "storage" or unit.control.mode == "optimal_pq" for unit in design.units
@@ -120,4 +119,4 @@ def existing_units(
             "existing units have no schedule, and replace nothing. Put storage, optimal_pq and "
             "transformers in the design or the master.",
         )
-    return with_schedules(design, None, profiles, None)
+    return with_schedules(design, None, profiles, files)

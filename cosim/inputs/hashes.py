@@ -1,20 +1,21 @@
-"""Fingerprints of the files that a study names."""
+"""Fingerprints of the files that a study has read."""
 
-from pathlib import Path
+import os
 
-from cosim.inputs.profiles import weather_path
-from cosim.inputs.study import Study, source_of
-from cosim.inputs.text import sha256
+from cosim.inputs.files import Files
+from cosim.inputs.study import Study
+from cosim.inputs.text import read_bytes, sha256
 
 
-def study_hashes(study: Study) -> dict[str, str]:
+def study_hashes(study: Study, files: Files) -> dict[str, str]:
     """Of the study and its tables. The feeder's files are hashed as they are copied."""
-    source, weather = source_of(study), study.profiles.weather
-    sections = [study.profiles, study.scenarios, study.synthetic_loads, study.catalogue]
-    sections += [study.customers, *study.tariffs.values()]  # type: ignore[list-item]
-    named = [study.feeder.existing, *(value for own in sections if own for _, value in own)]
-    files = {name: source.path(name) for name in named if isinstance(name, Path)}
-    files |= {weather: weather_path(study)} if weather else {}
-    return {s.name: sha256(s.text.encode()) for s in source.lineage() if s.text} | {
-        name.as_posix(): sha256(path.read_bytes()) for name, path in files.items()
-    }
+    source = files.source
+    found = {own.name: sha256(own.text.encode()) for own in source.lineage() if own.text}
+    rates = [source.path(tariff.urdb) for tariff in study.tariffs.values() if tariff.urdb]
+    for path in (*files.paths, *rates):
+        is_beside = path.absolute().is_relative_to(source.folder)
+        name = os.path.relpath(path, source.folder) if is_beside else path.name
+        while (name := name.replace(os.sep, "/")) in found:
+            name += " (another)"
+        found[name] = sha256(read_bytes(path, path.name))
+    return found

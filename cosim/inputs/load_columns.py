@@ -3,13 +3,16 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cosim.inputs.series import Series, read_timed_table, series_in_frame, series_in_table
+from cosim.inputs.files import Files
+from cosim.inputs.series import Series
 from cosim.inputs.study import Study, source_of
 from cosim.inputs.tables import column_name
+from cosim.inputs.timed_table import TimedTable, read_timed_table, timed_frame, without_unit
 from cosim.model.arrays import Floats
 from cosim.model.community import Customer
 from cosim.model.errors import InputError, suggest
@@ -26,29 +29,40 @@ class LoadColumn:
     in_kw: bool
 
 
-def read_wide_tables(study: Study) -> dict[str, Series]:
+def one_series(files: Files, given: Any, place: str, usual: str, in_kw: bool = False) -> Series:
+    timed = _timed(files, given, place, "the columns time,value")
+    return timed.series(timed.only_column(usual), in_kw)
+
+
+def read_wide_tables(study: Study, files: Files) -> dict[str, Series]:
     """Each column, named as a table of scenarios would: "load.NAME", "load_kw.NAME", "pv.BUS"."""
-    source, found = source_of(study), dict[str, Series]()
+    found: dict[str, Series] = {}
     for key, stem in WIDE_KEYS.items():
-        given, place = getattr(study.profiles, key), source.place("profiles", key)
-        each = "load, customer or class" if key.startswith("load") else "bus"
-        if given is None:
-            continue
-        if isinstance(given, Path):
-            wanted = f"a time column, and one for each {each}"
-            table = read_timed_table(source.path(given), place, wanted)
-            columns = series_in_table(table, study.profiles.date_order)
-        elif isinstance(given, pd.DataFrame | pd.Series):
-            columns = series_in_frame(pd.DataFrame(given), place)
-        else:
-            raise InputError(
-                place, f"give a CSV file or a DataFrame with a column for each {each}."
-            )
-        for name, series in columns.items():
-            if f"{stem}.{column_name(name)}" in found:
+        given, place = getattr(study.profiles, key), source_of(study).place("profiles", key)
+        each, in_kw = (
+            "load, customer or class" if key.startswith("load") else "bus",
+            key == "loads_kw",
+        )
+        if isinstance(given, dict):
+            columns = [
+                (name, one_series(files, own, place, "value", in_kw)) for name, own in given.items()
+            ]
+        elif given is not None:
+            timed = _timed(files, given, place, f"a time column, and one for each {each}")
+            names = list(timed.table.columns)
+            columns = [(without_unit(name) or name, timed.series(name, in_kw)) for name in names]
+        for name, series in columns if given is not None else ():
+            if found.setdefault(f"{stem}.{column_name(name)}", series) is not series:
                 raise InputError(place, f'column "{name}" is given twice. Keep one.')
-            found[f"{stem}.{column_name(name)}"] = series
     return found
+
+
+def _timed(files: Files, given: Any, place: str, wanted: str) -> TimedTable:
+    if isinstance(given, Path):
+        return read_timed_table(files, files.source.path(given), place, wanted)
+    if not isinstance(given, pd.DataFrame | pd.Series):
+        raise InputError(place, f"give a file, or pandas values with times, with {wanted}.")
+    return timed_frame(files, pd.DataFrame(given), place)
 
 
 def assign_columns(

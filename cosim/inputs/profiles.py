@@ -1,36 +1,28 @@
 """Read a study's profiles, and settle its horizon."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
-from importlib.util import find_spec
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cosim.inputs.catalogue import Catalogue, read_catalogue
-from cosim.inputs.load_columns import WIDE_KEYS, LoadColumn, read_wide_tables
+from cosim.inputs.files import Files
+from cosim.inputs.load_columns import WIDE_KEYS, LoadColumn, one_series, read_wide_tables
 from cosim.inputs.months import richest_months
 from cosim.inputs.scenarios import SERIES, read_scenarios
-from cosim.inputs.series import (
-    TIME_COLUMNS,
-    Series,
-    read_timed_table,
-    series_in_frame,
-    series_in_table,
-)
+from cosim.inputs.series import Series
 from cosim.inputs.study import Study, source_of
-from cosim.inputs.weather import Weather, on_calendar, read_weather, year_on_array
+from cosim.inputs.weather import weather_path, weather_series
+from cosim.inputs.weather_files import read_weather
 from cosim.model.arrays import Floats
-from cosim.model.errors import InputError, Note, some
+from cosim.model.errors import InputError, Note
 from cosim.model.horizon import Horizon
 from cosim.model.profiles import Profiles
 
 _DEFAULT_START = datetime(2021, 1, 1)
 _MOST_STEPS = 6_000_000  # over ten years of minutes
-_PVLIB = "pvlib:"
 # Past these, a profile is surely in kW or per cent. Meters show a little negative PV at night.
 _PLAUSIBLE = {
     "load": (-10.0, 10.0, "multiplies nominal power: divide it by the rating"),
@@ -53,27 +45,27 @@ class ReadProfiles:
     sites: Mapping[str, str]  # each bus with a profile of its own, and the table that has it
 
 
-def read_profiles(study: Study) -> ReadProfiles:
-    source = source_of(study)
-    horizon, columns, notes = _from_scenarios(study) if study.scenarios else _from_series(study)
+def read_profiles(study: Study, files: Files | None = None) -> ReadProfiles:
+    source, files = source_of(study), files or Files.of(study)
+    weather, wind_height_m = _weather(study, files)
+    horizon, columns, notes = (_from_scenarios if study.scenarios else _from_series)(study, files)
     for key in SERIES:
         if isinstance(value := getattr(study.profiles, key), int | float):
             place = source.place("profiles", key)
             if key in columns:
                 raise InputError(place, f"the scenarios give {key} too. Keep one.")
             columns[key] = (place, np.full(horizon.steps, float(value)))
-    wind_height_m = None
-    if study.profiles.weather is not None:
-        weather = read_weather(weather_path(study), source.place("profiles", "weather"))
-        wind_height_m = None if "wind_speed" in columns else weather.wind_height_m
-        columns = _from_weather(study, weather, horizon, notes) | columns
+    for key in (key for key in ("pv", "wind") if key in weather and key in columns):
+        raise InputError(source.place("profiles", key), f"give either {key} or weather, not both.")
+    wind_height_m = None if "wind_speed" in columns else wind_height_m
+    columns = {key: (own.name, own.on(horizon)) for key, own in weather.items()} | columns
     values = {key: _plausible(key, *column, horizon) for key, column in columns.items()}
     if count := study.time.richest_months:
         place = source.place("time", "richest_months")
         horizon, steps, note = richest_months(horizon, values, count, place)
         values, notes = {key: own[steps] for key, own in values.items()}, [*notes, note]
 
-    catalogue, output, more = read_catalogue(study, values, wind_height_m)
+    catalogue, output, more = read_catalogue(study, files, values, wind_height_m)
     loads, sites = dict[str, LoadColumn](), dict[str, str]()
     for key, own in values.items():
         stem, _, name = key.partition(".")
@@ -88,13 +80,13 @@ def read_profiles(study: Study) -> ReadProfiles:
     return ReadProfiles(profiles, (*notes, *more), loads, catalogue, sites)
 
 
-def _from_series(study: Study) -> tuple[Horizon, Columns, list[Note]]:
+def _from_series(study: Study, files: Files) -> tuple[Horizon, Columns, list[Note]]:
     given = {key: getattr(study.profiles, key) for key in SERIES}
     series = {
-        key: _series(study, key, value)
+        key: one_series(files, value, source_of(study).place("profiles", key), key)
         for key, value in given.items()
         if not isinstance(value, int | float | None)
-    } | read_wide_tables(study)
+    } | read_wide_tables(study, files)
     horizon = _horizon(study, list(series.values()))
     finer = {s.name: 0 for s in series.values() if s.step_s and s.step_s < horizon.step_s}
     message = "Profiles finer than the step are averaged, which lowers their peaks"
@@ -102,62 +94,33 @@ def _from_series(study: Study) -> tuple[Horizon, Columns, list[Note]]:
     return horizon, {key: (own.name, own.on(horizon)) for key, own in series.items()}, notes
 
 
-def _from_scenarios(study: Study) -> tuple[Horizon, Columns, list[Note]]:
+def _from_scenarios(study: Study, files: Files) -> tuple[Horizon, Columns, list[Note]]:
     timed = [("time", key) for key in ("start", "end", "richest_months")]
     timed += [("profiles", key) for key in (*SERIES, *WIDE_KEYS, "weather")]
     for section, key in timed:
         value = getattr(getattr(study, section), key)
-        if value is not None and not (key in SERIES and isinstance(value, int | float)):
+        if not (value is None or (key == "weather" and not value)) and not (
+            key in SERIES and isinstance(value, int | float)
+        ):
             raise InputError(
                 source_of(study).place(section, key),
                 "scenarios take the place of a time series. Remove this key, or [scenarios].",
             )
-    found = read_scenarios(study)
+    found = read_scenarios(study, files)
     return found.horizon, {k: (found.name, own) for k, own in found.columns.items()}, found.notes
 
 
-def weather_path(study: Study) -> Path:
-    """The weather file; "pvlib:NAME" is one that pvlib ships."""
-    name = str(study.profiles.weather)
-    pvlib = find_spec("pvlib")
-    if name.startswith(_PVLIB) and pvlib and pvlib.origin:
-        return Path(pvlib.origin).parent / "data" / name.removeprefix(_PVLIB)
-    return source_of(study).path(Path(name))
-
-
-def _series(study: Study, key: str, value: Any) -> Series:
-    place = source_of(study).place("profiles", key)
-    if isinstance(value, Path):
-        table = read_timed_table(source_of(study).path(value), place, "the columns time,value")
-        if own := next((name for name in (key, "value") if name in table.columns), None):
-            kept = {c: cells for c, cells in table.columns.items() if c in (*TIME_COLUMNS, own)}
-            table = replace(table, columns=kept)
-        place, columns = table.name, series_in_table(table, study.profiles.date_order)
-    else:
-        columns = series_in_frame(pd.DataFrame(value), place)
-    if len(columns) != 1:
-        raise InputError(
-            place,
-            f"a profile has one column of values, and this has {some(list(columns)) or 'none'}. "
-            "Keep the columns time,value.",
-        )
-    return next(iter(columns.values()))
-
-
-def _from_weather(study: Study, weather: Weather, horizon: Horizon, notes: list[Note]) -> Columns:
-    asked = study.profiles
-    tilt = abs(weather.latitude) if asked.tilt_deg is None else asked.tilt_deg
-    azimuth = 180.0 * (weather.latitude >= 0) if asked.azimuth_deg is None else asked.azimuth_deg
-    year = year_on_array(weather, tilt, azimuth, asked.system_losses)
-    message = (
-        f"PV comes from {weather.name}: tilt {tilt:g}°, azimuth {azimuth:g}°, "
-        f"{asked.system_losses:.0%} losses, {year['pv'].sum():,.0f} kWh per kW a year"
-    )
-    notes.append(Note("assumption", message))
-    return {
-        key: (weather.name, on_calendar(own, weather.name, horizon).on(horizon))
-        for key, own in year.items()
-    }
+def _weather(study: Study, files: Files) -> tuple[dict[str, Series], float | None]:
+    """With the height of its wind. A wind file's comes before a solar file's."""
+    place, height_m = source_of(study).place("profiles", "weather"), study.catalogue.wind_height_m
+    read = [
+        read_weather(files, weather_path(study, n), place, height_m) for n in study.profiles.weather
+    ]
+    if len({own.position is None for own in read}) < len(read):
+        raise InputError(place, "give at most one file of sun, and one of wind.")
+    read.sort(key=lambda own: own.position is None)
+    found = {key: one for own in read for key, one in weather_series(study, files, own).items()}
+    return found, read[-1].wind_height_m if read else None
 
 
 def _horizon(study: Study, series: Sequence[Series]) -> Horizon:
@@ -165,11 +128,12 @@ def _horizon(study: Study, series: Sequence[Series]) -> Horizon:
     finest_s = min((s.step_s for s in series if s.step_s), default=3600)
     step_s = round(asked.step.total_seconds()) if asked.step else min(max(finest_s, 60), 3600)
     # The span of all profiles together, so that a short one is an error and not a shorter study.
+    dated = [own for own in series if not own.is_typical]
     first = datetime(asked.end.year, 1, 1) if asked.end else _DEFAULT_START
     first = first.replace(year=first.year - 1) if first == asked.end else first
-    start = asked.start or min((s.start for s in series), default=first)
+    start = asked.start or min((s.start for s in dated), default=first)
     year_on = (pd.Timestamp(start) + pd.DateOffset(years=1)).to_pydatetime()
-    end = asked.end or max((s.end(step_s) for s in series), default=year_on)
+    end = asked.end or max((s.end(step_s) for s in dated), default=year_on)
     steps, rest = divmod(round((end - start).total_seconds()), step_s)
     span = f"from {start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}"
     if end <= start:

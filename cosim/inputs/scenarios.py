@@ -7,6 +7,7 @@ from itertools import count
 
 import numpy as np
 
+from cosim.inputs.files import Files
 from cosim.inputs.study import Study, source_of
 from cosim.inputs.tables import Table, given_table
 from cosim.model.arrays import Floats
@@ -29,11 +30,11 @@ class Scenarios:
     notes: list[Note]
 
 
-def read_scenarios(study: Study) -> Scenarios:
+def read_scenarios(study: Study, files: Files) -> Scenarios:
     asked, source = study.scenarios, source_of(study)
     assert asked is not None
     place = source.place("scenarios", "table")
-    table = given_table(asked.table, source, place, {"scenario"}, "the columns scenario,weight")
+    table = given_table(files, asked.table, place, {"scenario"}, "the columns scenario,weight")
     table.require("scenario")
     for column in table.columns:
         stem, dot, _ = column.partition(".")

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cosim.inputs.series import read_timed_table, series_in_frame, series_in_table
+from cosim.inputs.files import Files
 from cosim.inputs.spreadsheet import unguard
 from cosim.inputs.tables import column_name
+from cosim.inputs.timed_table import read_timed_table, timed_frame
 from cosim.model.arrays import Floats
 from cosim.model.design import Design, Unit
 from cosim.model.errors import InputError, suggest
@@ -20,28 +21,35 @@ _LOWEST_EFFICIENCY = 0.7  # round trip; no battery loses more
 
 
 def schedules_beside(design: Path, islanded: bool = False) -> Path:
-    return design.with_name(f"{design.stem}{'_island' * islanded}_schedules.csv")
+    """In the design's own format if there is such a file, and otherwise as CSV."""
+    own = design.with_name(f"{design.stem}{'_island' * islanded}_schedules{design.suffix}")
+    return own if own.is_file() else own.with_suffix(".csv")
 
 
 def with_schedules(
     design: Design,
     source: Path | pd.DataFrame | None,
     profiles: Profiles,
-    date_order: str | None,
+    files: Files,
     check_energy: bool = True,
 ) -> Design:
     """Attach columns named "UNIT.kw" and "UNIT.kvar", and check that each unit can follow.
 
     `check_energy` is for studies in which no verdict covers the state of charge.
     """
-    place, columns = "schedules", {}
-    spanned_s = profiles.horizon.step_s if profiles.horizon.spans else None
-    if isinstance(source, Path):
-        table = read_timed_table(source, place, "the columns time,NAME.kw,NAME.kvar")
-        place, columns = table.name, series_in_table(table, date_order, spanned_s)
-    elif source is not None:
-        columns = series_in_frame(source, place, spanned_s)
-    given = {column_name(unguard(name)): s.on(profiles.horizon) for name, s in columns.items()}
+    place, given = "schedules", {}
+    if source is not None:
+        wanted = "the columns time,NAME.kw,NAME.kvar"
+        is_file = isinstance(source, Path)
+        timed = (
+            read_timed_table(files, source, place, wanted)
+            if is_file
+            else timed_frame(files, source, place)
+        )
+        place = timed.table.name
+        given = {
+            unguard(c): timed.series(c, True).on(profiles.horizon) for c in timed.table.columns
+        }
     known = [column_name(f"{unit.name}.{part}") for unit in design.units for part in ("kw", "kvar")]
     for name in given:
         if name not in known:

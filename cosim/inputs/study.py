@@ -2,9 +2,15 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, PrivateAttr, ValidationError, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PrivateAttr,
+    ValidationError,
+    field_validator,
+)
 
 from cosim.inputs.study_batch import BatchSection
 from cosim.inputs.study_community import (
@@ -21,10 +27,14 @@ from cosim.inputs.study_fields import (
     Points,
     PowerFactor,
     Profile,
+    Profiles,
     Rows,
     Section,
     Step,
+    Zone,
+    one_or_more,
 )
+from cosim.inputs.study_files import FileSection
 from cosim.inputs.study_hosting import HostingSection
 from cosim.inputs.study_limits import LimitsSection, LoadMarginSection, SourceSection
 from cosim.inputs.study_optimize import OptimizeSection
@@ -35,7 +45,19 @@ from cosim.model.inverter import LowOutputVars, Priority
 
 
 class FeederSection(Section):
-    master: Path = Field(description="The OpenDSS master file.")
+    master: Path = Field(
+        description="The OpenDSS master file, a MATPOWER case, or a table of lines."
+    )
+    loads: Path | None = Field(default=None, description="The table of loads, for one of lines.")
+    kv: Number | None = Field(
+        default=None, gt=0, description="Line to line, for a table of lines or a case without it."
+    )
+    source_bus: Annotated[str, BeforeValidator(str)] | None = Field(
+        default=None, description="For a table of lines. Default: the one bus that none leads to."
+    )
+    source_pu: Number | None = Field(
+        default=None, ge=0.8, le=1.2, description="The voltage there. Default: 1."
+    )
     voltage_bases_kv: tuple[Annotated[float, Field(gt=0)], ...] = Field(
         default=(), description="Nominal line-to-line voltages, in place of the master's."
     )
@@ -61,6 +83,11 @@ class TimeSection(Section):
         default=None,
         description='From `"1min"` to `"1h"`. Default: the profiles\' finest, else an hour.',
     )
+    zone: Zone | None = Field(
+        default=None,
+        description='Such as `"America/Denver"` or `"-07:00"`. The study keeps its standard time, '
+        "and files in other zones are brought to it.",
+    )
     richest_months: Count | None = Field(
         default=None, ge=1, description="Keep only so many months, those with most sun and wind."
     )
@@ -71,24 +98,26 @@ class ProfilesSection(Section):
         default=None,
         description="Multiplies each load's nominal power. Default: the feeder's own shapes.",
     )
-    loads: Profile | None = Field(
+    loads: Profiles | None = Field(
         default=None,
-        description="A wide table of multipliers, with a column for each load, customer or class.",
+        description="A wide table of multipliers, with a column for each load, customer or class; "
+        "or a table of such names, each with a file.",
     )
-    loads_kw: Profile | None = Field(default=None, description="The same, in kW.")
+    loads_kw: Profiles | None = Field(default=None, description="The same, in kW.")
     pv: Profile | None = Field(
         default=None, description="AC kW per kW of DC rating, before the inverter's kVA limit."
     )
     wind: Profile | None = Field(default=None, description="kW per kW of rating.")
-    pv_sites: Profile | None = Field(
+    pv_sites: Profiles | None = Field(
         default=None, description="A wide table like `pv`, with a column for each bus that differs."
     )
-    wind_sites: Profile | None = Field(default=None, description="The same for `wind`.")
+    wind_sites: Profiles | None = Field(default=None, description="The same for `wind`.")
     wind_speed: Profile | None = Field(default=None, description="In m/s, for a catalogue.")
     irradiance: Profile | None = Field(default=None, description="In W/m² on the array, likewise.")
     temperature: Profile | None = Field(default=None, description="Of the air in °C, likewise.")
-    weather: Path | None = Field(
-        default=None, description="A TMY3 or EPW file, in place of `pv` and of the three above."
+    weather: Annotated[tuple[Path, ...], BeforeValidator(one_or_more)] = Field(
+        default=(),
+        description="A TMY3, EPW, NSRDB, PVGIS or PVWatts file, a wind `.srw` file, or one of each.",
     )
     tilt_deg: Number | None = Field(
         default=None, ge=0, le=90, description="Array tilt, with `weather`. Default: the latitude."
@@ -108,12 +137,6 @@ class ProfilesSection(Section):
     date_order: Literal["day_first", "month_first"] | None = Field(
         default=None, description="Settles dates such as 01/02/2021."
     )
-
-    @model_validator(mode="after")
-    def _one_source_of_pv(self) -> Self:
-        if self.pv is not None and self.weather is not None:
-            raise ValueError("give either pv or weather, not both")
-        return self
 
 
 class CurveSection(Section):
@@ -167,6 +190,7 @@ class Study(Section):
     feeder: FeederSection
     time: TimeSection = TimeSection()
     profiles: ProfilesSection = ProfilesSection()
+    files: dict[str, FileSection] = Field(default_factory=dict)
     scenarios: ScenariosSection | None = None
     synthetic_loads: SyntheticLoadsSection | None = None
     catalogue: CatalogueSection = CatalogueSection()

@@ -1,9 +1,10 @@
 """The kinds of value that a study's keys take."""
 
 import re
-from datetime import date, datetime, timedelta
+from datetime import date, datetime, timedelta, timezone, tzinfo
 from pathlib import Path
 from typing import Annotated, Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import pandas as pd
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator
@@ -41,6 +42,24 @@ def _moment(value: Any) -> datetime:
     if value.tzinfo is not None:
         raise ValueError("write local standard time, without a UTC offset")
     return value
+
+
+def _zone(value: Any) -> tzinfo:
+    if isinstance(value, tzinfo):
+        return value
+    if offset := re.fullmatch(r"(?:UTC)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", str(value)):
+        minutes = 60 * int(offset[2]) + int(offset[3] or 0)
+        return timezone(timedelta(minutes=minutes if offset[1] == "+" else -minutes))
+    try:
+        return ZoneInfo(value)
+    except (ZoneInfoNotFoundError, ValueError, TypeError, OSError):
+        raise ValueError('write a zone such as "America/Denver", "UTC" or "-07:00"') from None
+
+
+def _profiles(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {str(name): _profile(own) for name, own in value.items()}
+    return _profile(value)
 
 
 def _profile(value: Any) -> Any:
@@ -107,6 +126,8 @@ Names = Annotated[str | tuple[str, ...], PlainValidator(_names)]
 Rows = Annotated[Any, PlainValidator(_rows)]
 Moment = Annotated[datetime, PlainValidator(_moment)]
 Profile = Annotated[Any, PlainValidator(_profile)]
+Profiles = Annotated[Any, PlainValidator(_profiles)]
+Zone = Annotated[Any, PlainValidator(_zone)]
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Count = Annotated[int, BeforeValidator(_not_boolean)]
 PowerFactor = Annotated[float, BeforeValidator(_power_factor)]

@@ -13,6 +13,7 @@ from cosim.inputs.text import read_text
 from cosim.model.errors import InputError
 
 STUDY_FILE = "study.toml"
+_MOST_STUDY_MB, _MOST_BASES = 10, 20
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
@@ -27,9 +28,11 @@ def read_sections(path: str | os.PathLike[str]) -> tuple[StudySource, dict[str, 
 
 
 def _read(file: Path, place: str, varied_by: tuple[str, ...]) -> tuple[StudySource, dict[str, Any]]:
-    text = read_text(file, place)
+    text = read_text(file, place, _MOST_STUDY_MB)
     try:
         sections = tomllib.loads(text)
+    except RecursionError:
+        raise InputError(file.name, "its lists or tables nest too deeply. Flatten them.") from None
     except tomllib.TOMLDecodeError as error:
         reason, _, where = str(error).partition(" (at ")
         remedy = "Text needs straight double quotes, and each key may stand once."
@@ -44,6 +47,8 @@ def _read(file: Path, place: str, varied_by: tuple[str, ...]) -> tuple[StudySour
     varied_by, place = (*varied_by, file.name), source.place("base")
     if not isinstance(name, str) or re.search(r"[/\\]", name) or name in varied_by:
         raise InputError(place, 'name another study file in the same folder, such as "study.toml".')
+    if len(varied_by) > _MOST_BASES:
+        raise InputError(place, f"over {_MOST_BASES} studies build on one another. Merge some.")
     base, shared = _read(file.with_name(name or STUDY_FILE), place, varied_by)
     return replace(source, base=base), _merged(shared, sections)
 

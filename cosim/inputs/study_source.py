@@ -64,8 +64,8 @@ class StudySource:
         seen: dict[str, int] = {}
         best = (0, 0)
         for number, line in enumerate(self.text.split("\n"), start=1):
-            if header := re.match(r"\s*(\[\[?)\s*([A-Za-z_][\w.\-]*)\s*\]", line):
-                table = tuple(header[2].split("."))
+            if header := re.match(r"\s*(\[\[?)\s*([A-Za-z_][^\]]*?)\s*\]", line):
+                table = tuple(key.strip('"') for key in re.findall(r'"[^"]*"|[^.\s]+', header[2]))
                 if header[1] == "[[":
                     seen[header[2]] = seen.get(header[2], -1) + 1
                     table += (seen[header[2]],)

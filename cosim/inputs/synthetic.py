@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from cosim.inputs.files import Files
 from cosim.inputs.study import Study, source_of
 from cosim.inputs.tables import column_name, given_table
 from cosim.model.arrays import Floats, Ints
@@ -39,6 +40,7 @@ def _beta_size(daily: Floats) -> float:
 
 def synthetic_loads(
     study: Study,
+    files: Files,
     horizon: Horizon,
     customers: Sequence[Customer],
     feeder: Feeder,
@@ -47,7 +49,7 @@ def synthetic_loads(
     """`by_load`, with a series for each load that has a class with a shape, and no column."""
     if (asked := study.synthetic_loads) is None:
         return dict(by_load), []
-    name, shapes = _daily_shapes(study)
+    name, shapes = _daily_shapes(study, files)
     found, hour = dict(by_load), horizon.times.hour.to_numpy()
     own_class, classes = {load.name: load.group for load in feeder.loads}, set()
     left_out = []
@@ -76,11 +78,11 @@ def synthetic_loads(
     return found, notes + [Note("suspicion", message, tuple(left_out))] * bool(left_out)
 
 
-def _daily_shapes(study: Study) -> tuple[str, dict[str, Floats]]:
+def _daily_shapes(study: Study, files: Files) -> tuple[str, dict[str, Floats]]:
     assert study.synthetic_loads is not None
     source, wanted = source_of(study), "a column hour, and one for each class"
     place = source.place("synthetic_loads", "daily")
-    table = given_table(study.synthetic_loads.daily, source, place, {"hour"}, wanted)
+    table = given_table(files, study.synthetic_loads.daily, place, {"hour"}, wanted)
     if table.numbers_within("hour", 0, 23).tolist() != list(range(24)):
         raise InputError(table.name, "it needs the hours 0 to 23, in order. Complete it.")
     shapes = {c: table.numbers_within(c, 1e-3, 1) for c in table.columns if c != "hour"}

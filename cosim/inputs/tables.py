@@ -1,24 +1,39 @@
-"""Read a table as people save it: any common delimiter, title rows, blank rows, decimal commas."""
+"""Read a table as people save it: any common format, title rows, blank rows, decimal commas."""
 
-import csv
-import io
 import re
 from collections.abc import Callable, Sequence, Set
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from cosim.inputs.study_source import StudySource
-from cosim.inputs.text import read_text
+from cosim.inputs.files import Files
+from cosim.inputs.sheets import Rows, Sheet, frame_rows, sheets_of
+from cosim.inputs.study_files import FileSection
+from cosim.inputs.text import is_unicode, read_bytes
 from cosim.model.arrays import Floats
-from cosim.model.errors import InputError
+from cosim.model.errors import InputError, Note, some, suggest
 
 _HEADER_WITHIN_ROWS = 50
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_THOUSANDS = r"[+-]?[1-9]\d{{0,2}}(?:[{0} \xa0\u202f']\d{{3}})+(?:[{1}]\d+)?"
+_NAMING = (
+    "bus",
+    "name",
+    "customer",
+    "loads",
+    "from_bus",
+    "to_bus",
+    "from",
+    "to",
+    "scenario",
+    "model",
+)
 
 
 @dataclass(frozen=True)
@@ -28,7 +43,12 @@ class Table:
     name: str
     columns: dict[str, list[str]]
     rows: Sequence[int]  # as a spreadsheet numbers them
-    delimiter: str = ","
+    delimiter: str = ""  # none where the numbers were stored as numbers
+    options: FileSection = field(default_factory=FileSection)
+
+    def setting(self, assignment: str) -> str:
+        """A remedy that names a key of this file."""
+        return f'Set {assignment} under [files."{self.name}"] in the study.'
 
     def place(self, row: int) -> str:
         return f"{self.name}, row {self.rows[row]}"
@@ -63,25 +83,41 @@ class Table:
 
     def numbers(self, column: str, blank_ok: bool = False) -> Floats:
         """A column of finite numbers; a permitted blank is NaN."""
-        cells = self.columns[column]
-        values = np.array([self._number(row, column, cell) for row, cell in enumerate(cells)])
+        cells, values = self.columns[column], self.numbers_or_nan(column)
         for row in np.flatnonzero(~np.isfinite(values)).tolist():
             if cells[row] or not blank_ok:
-                found = f'"{cells[row]}" is not a number' if cells[row] else "is empty"
-                raise InputError(self.place(row), f"{column} {found}. Write a plain number.")
+                raise self.not_a_number(column, row)
         return values
 
+    def not_a_number(self, column: str, row: int, remedy: str = "") -> InputError:
+        cell = self.columns[column][row]
+        found = f'"{cell[:40]}" is not a number' if cell else "is empty"
+        return InputError(
+            self.place(row), f"{column} {found}. Write a plain number. {remedy}".strip()
+        )
+
+    def numbers_or_nan(self, column: str) -> Floats:
+        cells = self.columns[column]
+        if self.delimiter != ";" and self.options.decimal != "," and "_" not in "".join(cells):
+            with suppress(ValueError):
+                return np.array([float(cell) for cell in cells])
+        return np.array([self._number(row, column, cell) for row, cell in enumerate(cells)])
+
     def _number(self, row: int, column: str, cell: str) -> float:
-        cell = cell.replace("\u2212", "-")
-        if ("," in cell or self.delimiter == ";") and _GROUPED.fullmatch(cell):
-            mark = cell[-4]
-            if mark not in self._decimal_marks:
-                raise InputError(
-                    self.place(row),
-                    f'in {column} "{cell}", "{mark}" may mark thousands or decimals. '
-                    "Write it without a thousands separator, or with another count of decimals.",
-                )
-        if "," in cell and "." not in cell and "," in self._decimal_marks:
+        cell, marks = cell.replace("\u2212", "-"), self._decimal_marks
+        is_open = ("," in cell or self.delimiter == ";") and _GROUPED.fullmatch(cell)
+        if is_open and cell[-4] not in marks and not self.options.decimal:
+            raise InputError(
+                self.place(row),
+                f'in {column} "{cell}", "{cell[-4]}" may mark thousands or decimals. '
+                + self.setting('decimal = "." or ","'),
+            )
+        for decimal, group in (".,", ",."):
+            is_meant = self.options.decimal == decimal or not _GROUPED.fullmatch(cell)
+            if is_meant and re.fullmatch(_THOUSANDS.format(group, decimal), cell):
+                cell = re.sub(rf"[^\d{decimal}+-]", "", cell).replace(",", ".")
+                break
+        if "," in cell and "." not in cell and "," in marks:
             cell = cell.replace(",", ".")
         try:
             return np.nan if "_" in cell else float(cell)
@@ -91,11 +127,13 @@ class Table:
     @cached_property
     def _decimal_marks(self) -> set[str]:
         """The marks that some cell uses where they cannot be thousands separators."""
+        if self.options.decimal:
+            return {self.options.decimal}
         plain = re.compile(r"[+-]?\d*([.,])\d+(?:[eE][+-]?\d+)?")
         return {
             found[1]
             for name, cells in self.columns.items()
-            if name not in ("bus", "name", "customer", "loads")
+            if name not in _NAMING
             for cell in cells
             if (found := plain.fullmatch(cell)) and not _GROUPED.fullmatch(cell)
         }
@@ -106,33 +144,60 @@ def column_name(header: object) -> str:
 
 
 def read_table(
-    path: Path, place: str, is_header: Callable[[list[str]], bool], wanted: str
+    files: Files,
+    path: Path,
+    place: str,
+    is_header: Callable[[list[str]], bool],
+    wanted: str,
+    otherwise: Callable[[list[str]], list[str] | None] | None = None,
 ) -> Table:
-    """The table under the first row that `is_header` accepts; `wanted` describes that row."""
-    text = read_text(path, place)
-    head = "\n".join(text.split("\n", _HEADER_WITHIN_ROWS)[:_HEADER_WITHIN_ROWS])
-    for delimiter in ",;\t|":
-        for number, cells in _rows(head, delimiter, path.name):
-            if is_header([column_name(cell) for cell in cells if cell]):
-                body = [row for row in _rows(text, delimiter, path.name) if row[0] > number]
-                return _table(path.name, number, cells, body, delimiter)
-    raise InputError(path.name, f"no header row was found. Start the table with {wanted}.")
+    """The table under the first row that `is_header` accepts; `wanted` describes that row.
+
+    Without one, `otherwise` may name the columns from a first row of values.
+    """
+    data, options, name = read_bytes(path, place), files.options(path), path.name
+    sheets = sheets_of(data, name, options.encoding)
+    titles = {sheet.title.lower(): sheet for sheet in sheets if sheet.title}
+    if titles and options.sheet is not None:
+        if options.sheet.lower() not in titles:
+            raise InputError(
+                name, f'it has no sheet "{options.sheet}". {suggest(options.sheet, titles)}'
+            )
+        sheets = [titles[options.sheet.lower()]]
+    heads = [(sheet, _head(sheet)) for sheet in sheets]
+    found = [own for sheet, head in heads if (own := _under_header(sheet, head, is_header))]
+    if otherwise is not None and not found:
+        found = [own for sheet, head in heads if (own := _headless(sheet, head, otherwise))]
+        # A lone column of decimal commas also reads as two columns.
+        found.sort(key=lambda own: len(own[2]))
+    if not found:
+        raise InputError(name, f"no header row was found. Start the table with {wanted}.")
+    if titles and len(found) > 1:
+        raise InputError(
+            name,
+            f"several sheets fit ({some([own[0].title for own in found])}). "
+            + Table(name, {}, ()).setting("sheet"),
+        )
+    sheet, number, header = found[0]
+    if sheet.delimiter and not options.encoding and not is_unicode(data):
+        message = "Files that are not Unicode are read as Windows-1252; else set their encoding"
+        files.note(Note("assumption", message, (name,)))
+    body = (row for row in sheet.rows() if row[0] > number)
+    return replace(_table(name, number, header, body), delimiter=sheet.delimiter, options=options)
 
 
 def table_from_frame(frame: pd.DataFrame, name: str) -> Table:
-    columns = {
-        column_name(header): ["" if pd.isna(cell) else str(cell).strip() for cell in frame[header]]
-        for header in frame.columns
-    }
-    return Table(name, columns, range(1, len(frame) + 1))
+    rows = frame_rows(frame)
+    return _table(name, *next(rows), rows) if len(frame.columns) else Table(name, {}, ())
 
 
 def given_table(
-    given: Path | pd.DataFrame, source: StudySource, place: str, any_of: Set[str], wanted: str
+    files: Files, given: Path | pd.DataFrame, place: str, any_of: Set[str], wanted: str
 ) -> Table:
     """The table that a study key gives, whose header has one of these columns."""
     if isinstance(given, Path):
-        return read_table(source.path(given), place, lambda row: not any_of.isdisjoint(row), wanted)
+        path = files.source.path(given)
+        return read_table(files, path, place, lambda row: not any_of.isdisjoint(row), wanted)
     if "bus" in given and any(isinstance(b, float) and b == b for b in given["bus"]):
         raise InputError(place, "make the buses text: as numbers, 611.10 and 611.1 are one.")
     named = given.reset_index() if given.index.name else given
@@ -140,33 +205,56 @@ def given_table(
     return table_from_frame(listed, place)
 
 
-def _rows(text: str, delimiter: str, name: str) -> list[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    except csv.Error as error:
-        raise InputError(
-            f"{name}, row {reader.line_num}", f"{error}. Look for an unclosed quote."
-        ) from None
-    return [(number, cells) for number, cells in rows if any(cells) and cells[0][:1] != "#"]
+Found = tuple[Sheet, int, list[str]]  # with the header's row, and its cells
 
 
-def _table(
-    name: str, number: int, header: list[str], body: list[tuple[int, list[str]]], delimiter: str
-) -> Table:
+def _head(sheet: Sheet) -> list[tuple[int, list[str]]]:
+    head: list[tuple[int, list[str]]] = []
+    with suppress(InputError):  # under the wrong delimiter, a quote may never close
+        head.extend(islice(sheet.rows(), _HEADER_WITHIN_ROWS))
+    return head
+
+
+def _under_header(
+    sheet: Sheet, head: list[tuple[int, list[str]]], is_header: Callable[[list[str]], bool]
+) -> Found | None:
+    """The widest of the rows that look like one, since account lines can."""
+    fitting = [row for row in head if is_header([column_name(cell) for cell in row[1] if cell])]
+    return (sheet, *max(fitting, key=lambda row: sum(map(bool, row[1])))) if fitting else None
+
+
+def _headless(
+    sheet: Sheet, head: list[tuple[int, list[str]]], names: Callable[[list[str]], list[str] | None]
+) -> Found | None:
+    for k, (number, cells) in enumerate(head):
+        if (header := names(cells)) and all(names(row) == header for _, row in head[k:]):
+            above = head[k - 1][1] if k else []
+            if len(above) == len(header) and all(above[1:]):
+                header = [
+                    own if own == "time" else cell or own
+                    for own, cell in zip(header, above, strict=True)
+                ]
+            return sheet, number - 1, header
+    return None
+
+
+def _table(name: str, number: int, header: list[str], body: Rows) -> Table:
     named = {i: column_name(cell) for i, cell in enumerate(header) if cell}
     if len(set(named.values())) < len(named):
         raise InputError(f"{name}, row {number}", "a column is named twice. Keep one of the two.")
-    first = min(named)  # unnamed columns before the first are a saved index
+    first, rows = min(named), []  # unnamed columns before the first are a saved index
+    unnamed = [i for i in range(first, len(header)) if i not in named]
+    kept = []
     for row, cells in body:
-        if any(cell for i, cell in enumerate(cells) if i > first and i not in named):
+        if cells == header or (cells[0].startswith("#") and not any(cells[1:])):
+            continue
+        cells = cells + [""] * (len(header) - len(cells))
+        if any(cells[len(header) :]) or any(cells[i] for i in unnamed):
             raise InputError(
                 f"{name}, row {row}",
                 "there are more cells than column names. Name each column, and write numbers "
                 "with a decimal point and no thousands separator.",
             )
-    columns = {
-        column: [cells[i] if i < len(cells) else "" for _, cells in body]
-        for i, column in named.items()
-    }
-    return Table(name, columns, [row for row, _ in body], delimiter)
+        rows.append(row)
+        kept.append(cells)
+    return Table(name, {column: [cells[i] for cells in kept] for i, column in named.items()}, rows)

@@ -2,10 +2,12 @@
 
 import codecs
 import hashlib
+import stat
 from pathlib import Path
 
 from cosim.model.errors import InputError, suggest
 
+MOST_MB = 500
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -15,14 +17,25 @@ _MARKS = (
 )
 
 
-def read_bytes(path: Path, place: str) -> bytes:
+def read_bytes(path: Path, place: str, most_mb: int = MOST_MB) -> bytes:
     """A file's content. `place` is where the file was asked for."""
     try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):  # a pipe or a device may never end
+            raise InputError(place, f'"{path}" is not a plain file. Name a file.')
+        if status.st_size > most_mb * 1e6:
+            raise InputError(
+                place,
+                f'"{path.name}" has {status.st_size / 1e6:,.0f} MB, and the most is {most_mb}. '
+                "Keep only what the study needs.",
+            )
         return path.read_bytes()
     except FileNotFoundError:
         nearby = [p.name for p in path.parent.iterdir()] if path.parent.is_dir() else []
         remedy = suggest(path.name, nearby, "Correct the path, or add the file.")
         raise InputError(place, f'the file "{path}" does not exist. {remedy}') from None
+    except ValueError:
+        raise InputError(place, f"{str(path)!r} cannot be a path. Correct it.") from None
     except OSError as error:
         raise InputError(
             place, f'"{path}" cannot be read ({error.strerror}). Name a file that you can open.'
@@ -65,8 +78,8 @@ def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("cosim_cp1252", _as_cp1252)
 
 
-def read_text(path: Path, place: str) -> str:
-    return decode(read_bytes(path, place), path.name)
+def read_text(path: Path, place: str, most_mb: int = MOST_MB) -> str:
+    return decode(read_bytes(path, place, most_mb), path.name)
 
 
 def sha256(data: bytes) -> str:

@@ -1,94 +1,170 @@
-"""Turn a column of time stamps into local standard time, without guessing."""
+"""Read time stamps as they are written, without guessing."""
 
 import re
 from collections.abc import Callable, Sequence
-from datetime import datetime, timedelta
+from dataclasses import dataclass
+from datetime import date
 
 import numpy as np
-import pandas as pd
 
+from cosim.inputs.tables import Table
+from cosim.model.arrays import Floats, Ints
 from cosim.model.errors import InputError
 
+TYPICAL_YEAR, TYPICAL_LEAP_YEAR = 2021, 2020
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _CLOCK = (
-    r"(?:[T\s,]+(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.0+)?)?"
-    r"\s*(?P<half>[AP]M)?\s*(?P<zone>Z|UTC|[+-]\d\d:?\d\d)?)?"
+    r"(?P<hour>\d{1,2})(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?|(?=\s*[ap]\.?m))"
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d(?::?\d\d)?)?"
 )
-_YEAR_FIRST = re.compile(r"(?P<year>\d{4})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)" + _CLOCK, re.I)
-_YEAR_LAST = re.compile(r"(?P<a>\d\d?)[-/.](?P<b>\d\d?)[-/.](?P<year>\d{4})" + _CLOCK, re.I)
+_STAMP = re.compile(rf"(?P<date>.*?)(?:(?:t|[\s,_]+){_CLOCK})?")
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[t :_]?(\d\d):?(\d\d):?(\d\d)?(z)?)?")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
+_EXCEL_DAYS, _UNIX_SECONDS = (20_000, 80_000), (6e8, 5e9)
+_EXCEL_EPOCH_DAYS = 25_569
+_UNIX_DAY = date(1970, 1, 1).toordinal()
+_Day = tuple[int | None, int, int, bool]  # year, two numbers, and whether the first is the month
 
 
-def parse_times(
-    cells: Sequence[str], place_of: Callable[[int], str], date_order: str | None
-) -> pd.DatetimeIndex:
-    """Stamps with UTC offsets are brought to the smallest one, which is standard time."""
-    found = []
+@dataclass(frozen=True)
+class Stamps:
+    """Seconds since 1970 on the clock that the file shows."""
+
+    seconds: Ints
+    offsets_s: Ints | None  # from UTC, where the stamps give them
+    has_years: bool
+    has_24: bool  # some stamp is 24:00
+
+
+def parse_stamps(cells: Sequence[str], table: Table, place_of: Callable[[int], str]) -> Stamps:
+    if (numbers := _as_numbers(cells)) is not None:
+        if _EXCEL_DAYS[0] < numbers.min() and numbers.max() < _EXCEL_DAYS[1]:
+            minutes = np.rint((numbers - _EXCEL_EPOCH_DAYS) * 1440).astype(np.int64)
+            return Stamps(60 * minutes, None, True, False)
+        if _UNIX_SECONDS[0] < numbers.min() and numbers.max() < _UNIX_SECONDS[1]:
+            return Stamps(np.rint(numbers).astype(np.int64), np.zeros(len(cells), int), True, False)
+
+    # Days and clock times come again and again, so each is worked out once.
+    days: dict[str, tuple[int, _Day]] = {}
+    texts, within_s, zones = [], np.zeros(len(cells), np.int64), []
     for row, cell in enumerate(cells):
-        match = _YEAR_FIRST.fullmatch(cell) or _YEAR_LAST.fullmatch(cell)
-        if match is None:
+        text = " ".join(cell.lower().split())
+        if compact := _COMPACT.fullmatch(text):
+            text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00")[:6]) + (compact[7] or "")
+        found = _STAMP.fullmatch(text)
+        clock_s = found and _clock_s(found)
+        if found and found["date"] not in days and (day := _day(found["date"])):
+            days[found["date"]] = row, day
+        if found is None or clock_s is None or found["date"] not in days:
             raise _not_a_time(place_of(row), cell)
-        found.append(match.groupdict())
-    day_first = _day_first(found, cells, place_of, date_order)
-    times = []
-    for row, parts in enumerate(found):
+        texts.append(found["date"])
+        zones.append(found["zone"])
+        within_s[row] = clock_s
+
+    day_first = _is_day_first(list(days.values()), cells, table, place_of)
+    has_years = [year is not None for _, (year, *_) in days.values()]
+    if any(has_years) != all(has_years):
+        row = list(days.values())[has_years.index(False)][0]
+        raise InputError(place_of(row), "this date has no year, and others have. Add it.")
+    dated = {
+        text: (row, year, *((a, b) if is_month or not day_first else (b, a)))
+        for text, (row, (year, a, b, is_month)) in days.items()
+    }
+    is_leap = any((month, day) == (2, 29) for *_, month, day in dated.values())
+    numbered = {}
+    for text, (row, year, month, number) in dated.items():
         try:
-            times.append(_moment(parts, day_first))
-        except ValueError:
+            own = date(year or (TYPICAL_LEAP_YEAR if is_leap else TYPICAL_YEAR), month, number)
+        except (ValueError, OverflowError):
             raise _not_a_time(place_of(row), cells[row]) from None
-    zoned = [parts["zone"] is not None for parts in found]
-    if any(zoned) and not all(zoned):
-        raise InputError(
-            place_of(zoned.index(not zoned[0])),
-            "some times have a UTC offset and some have none. Write them all alike.",
-        )
-    offsets = np.array([_offset_minutes(parts["zone"]) for parts in found])
-    return pd.DatetimeIndex(times) - pd.to_timedelta(offsets - offsets.min(), unit="min")
+        if not 1900 <= own.year <= 2200:
+            raise InputError(place_of(row), f'the year of "{cells[row]}" is not from 1900 to 2200.')
+        numbered[text] = own.toordinal() - _UNIX_DAY
+    seconds = 86400 * np.array([numbered[text] for text in texts], np.int64) + within_s
+    return Stamps(
+        seconds, _offsets_s(zones, place_of), all(has_years), bool((within_s == 86400).any())
+    )
 
 
-def standard_time(index: pd.DatetimeIndex) -> pd.DatetimeIndex:
-    """A pandas index without its time zone or daylight saving."""
-    if index.tz is None or index.empty:
-        return index
-    first = index[0]
-    return index.tz_convert(None) + (first.utcoffset() - (first.dst() or timedelta()))
+def looks_like_a_stamp(cell: str) -> bool:
+    text = " ".join(cell.lower().split())
+    found = _STAMP.fullmatch(text)
+    day = found and _day(found["date"])
+    return bool(day and found and (day[0] or found["hour"]))
 
 
-def _not_a_time(place: str, cell: str) -> InputError:
-    return InputError(place, f'"{cell}" is not a time. Write it like 2021-06-01 13:00.')
+def _as_numbers(cells: Sequence[str]) -> Floats | None:
+    try:
+        return np.array([float(cell.replace(",", ".")) for cell in cells])
+    except ValueError:
+        return None
 
 
-def _day_first(
-    found: Sequence[dict[str, str]],
+def _clock_s(found: re.Match[str]) -> int | None:
+    hour, minute = int(found["hour"] or 0), int(found["minute"] or 0)
+    second = float(found["second"].replace(",", ".")) if found["second"] else 0.0
+    if found["half"]:
+        hour = 99 if hour > 12 else hour % 12 + 12 * (found["half"] == "p")
+    clock_s = round(3600 * hour + 60 * minute + second)
+    return clock_s if minute < 60 and second < 61 and clock_s <= 86400 else None
+
+
+def _day(text: str) -> _Day | None:
+    words = re.findall(
+        r"\d+|[^\W\d]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", _WEEKDAY.sub("", text))
+    )
+    numbers = [word for word in words if word.isascii() and word.isdigit() and len(word) <= 4]
+    named = [_MONTHS.index(word[:3]) + 1 for word in words if word[:3] in _MONTHS]
+    if len(numbers) + len(named) != len(words) or len(words) not in (2, 3) or len(named) > 1:
+        return None
+    if len(words) == 3 and len(numbers[0]) == 4:
+        return int(numbers[0]), (named or [int(numbers[1])])[0], int(numbers[-1]), True
+    year = None
+    if len(words) == 3:
+        year = int(last := numbers.pop())
+        year += 0 if len(last) == 4 else 2000 if year < 70 else 1900
+    if any(len(number) > 2 for number in numbers):
+        return None
+    first, second = [*named, *map(int, numbers)]
+    return year, first, second, bool(named)
+
+
+def _is_day_first(
+    days: Sequence[tuple[int, _Day]],
     cells: Sequence[str],
+    table: Table,
     place_of: Callable[[int], str],
-    date_order: str | None,
 ) -> bool:
-    pairs = {row: (int(p["a"]), int(p["b"])) for row, p in enumerate(found) if "a" in p}
-    if date_order or all(a == b for a, b in pairs.values()):
-        return date_order == "day_first"
+    pairs = {row: (a, b) for row, (_, a, b, is_month) in days if not is_month}
+    if table.options.date_order or all(a == b for a, b in pairs.values()):
+        return table.options.date_order == "day_first"
     if any(max(pair) > 12 for pair in pairs.values()):
-        return any(a > 12 for a, _ in pairs.values())
+        return next(a > 12 for a, b in pairs.values() if max(a, b) > 12)
     row = next(row for row, (a, b) in pairs.items() if a != b)
     raise InputError(
         place_of(row),
         f'"{cells[row]}" may have the day or the month first. '
-        'Set profiles.date_order to "day_first" or "month_first".',
+        + table.setting('date_order = "day_first" or "month_first"'),
     )
 
 
-def _moment(parts: dict[str, str], day_first: bool) -> datetime:
-    if "a" in parts:
-        day, month = (parts["a"], parts["b"]) if day_first else (parts["b"], parts["a"])
-    else:
-        day, month = parts["day"], parts["month"]
-    hour, minute, second = (int(parts[key] or 0) for key in ("hour", "minute", "second"))
-    if parts["half"]:
-        hour = hour % 12 + 12 * (parts["half"].upper() == "PM")
-    if (hour, minute, second) == (24, 0, 0):
-        return datetime(int(parts["year"]), int(month), int(day)) + timedelta(days=1)
-    return datetime(int(parts["year"]), int(month), int(day), hour, minute, second)
+def _offsets_s(zones: Sequence[str | None], place_of: Callable[[int], str]) -> Ints | None:
+    is_zoned = [zone is not None for zone in zones]
+    if not any(is_zoned):
+        return None
+    if not all(is_zoned):
+        raise InputError(
+            place_of(is_zoned.index(not is_zoned[0])),
+            "some times have a UTC offset and some have none. Write them all alike.",
+        )
+    seconds = {}
+    for zone in set(zones):
+        found = re.search(r"([+-])(\d\d):?(\d\d)?", zone or "")
+        seconds[zone] = (
+            int(f"{found[1]}60") * (60 * int(found[2]) + int(found[3] or 0)) if found else 0
+        )
+    return np.array([seconds[zone] for zone in zones])
 
 
-def _offset_minutes(zone: str | None) -> int:
-    if zone is None or zone[0] not in "+-":
-        return 0
-    return int(zone[0] + "1") * (60 * int(zone[1:3]) + int(zone[-2:]))
+def _not_a_time(place: str, cell: str) -> InputError:
+    return InputError(place, f'"{cell[:40]}" is not a time. Write it like 2021-06-01 13:00.')

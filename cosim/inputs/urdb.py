@@ -51,7 +51,7 @@ class Rate:
 
 def read_urdb(path: Path, place: str, name: str, ignored: Sequence[str]) -> Rate:
     try:
-        rates = _rates_in(json.loads(read_text(path, place)))
+        rates = _rates_in(json.loads(read_text(path, place, most_mb=50)))
     except (ValueError, RecursionError) as error:
         raise InputError(path.name, f"this is not JSON ({error}). Download it again.") from None
     if len(rates) != 1:

@@ -1,129 +1,159 @@
-"""PV output from a weather file, through pvlib."""
+"""PV and wind output from a weather file, through pvlib."""
 
-import io
-from dataclasses import dataclass
+from datetime import datetime, timedelta
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cosim.inputs.clock import standard_offset_s
+from cosim.inputs.files import Files
 from cosim.inputs.series import Series
-from cosim.inputs.text import read_text
+from cosim.inputs.study import Study, source_of
+from cosim.inputs.timestamps import TYPICAL_YEAR
+from cosim.inputs.weather_files import Weather
 from cosim.model.arrays import Floats
-from cosim.model.errors import InputError
-from cosim.model.horizon import Horizon
+from cosim.model.errors import InputError, Note
+from cosim.model.wind import power_curve
 
-_ANY_COMMON_YEAR = 2021
-_PLAUSIBLE = {
-    "ghi": (0, 1600),
-    "dni": (0, 1600),
-    "dhi": (0, 1600),
-    "temp_air": (-90, 70),
-    "wind_speed": (0, 100),
-}
+_PVLIB = "pvlib:"
+_NEW_YEAR = datetime(TYPICAL_YEAR, 1, 1)
 _POWER_PER_KELVIN = -0.0037  # PVWatts' standard module
 _INVERTER_EFFICIENCY = 0.96
+_USUAL_TURBINE_MS = (3.0, 12.0, 25.0)
+_MOST_OFF_NOON_H = 0.6  # a site's mornings may be cloudier than its afternoons
 
 
-@dataclass(frozen=True)
-class Weather:
-    name: str
-    hours: pd.DataFrame  # a year of 365 days, in local standard time
-    latitude: float
-    longitude: float
-    altitude_m: float
-    utc_offset_h: float
-    wind_height_m: float = 10.0
+def weather_path(study: Study, name: Path) -> Path:
+    """A name that starts with "pvlib:" is of a file that pvlib ships."""
+    pvlib = find_spec("pvlib")
+    if str(name).startswith(_PVLIB) and pvlib and pvlib.origin:
+        return Path(pvlib.origin).parent / "data" / str(name).removeprefix(_PVLIB)
+    return source_of(study).path(name)
 
 
-def read_weather(path: Path, place: str) -> Weather:
-    """A TMY3 or EPW file, recognised by its content."""
-    from pvlib import iotools  # slow to import, and most studies bring their own profile
-
-    text = read_text(path, place).strip()
-    is_epw = text.upper().startswith("LOCATION,")
-    if not is_epw and "Date (MM/DD/YYYY)" not in text[:1000]:
-        raise InputError(
-            path.name, "this is not a TMY3 or EPW file. Use one, or give profiles.pv instead."
-        )
-    try:
-        data, site = (iotools.read_epw if is_epw else iotools.read_tmy3)(io.StringIO(text))
-        hours = data[list(_PLAUSIBLE)].apply(pd.to_numeric, errors="coerce")
-        if is_epw:
-            month, day, ending = (data[key].to_numpy() for key in ("month", "day", "hour"))
-        else:
-            month, day = (
-                data["Date (MM/DD/YYYY)"].str.split("/", expand=True).astype(int).T.to_numpy()[:2]
+def weather_series(study: Study, files: Files, weather: Weather) -> dict[str, Series]:
+    """Typical years of `pv` or `wind`, and of what drives it, in the study's standard time."""
+    offset_h, speed_ms = weather.utc_offset_h, weather.values["wind_speed"].to_numpy()
+    if weather.position is None:
+        year = {"wind": power_curve(speed_ms, *_USUAL_TURBINE_MS), "wind_speed": speed_ms}
+        message = (
+            f"Wind comes from {weather.name} at {weather.wind_height_m:g} m; a unit without a "
+            + "model cuts in at {:g} m/s, is rated at {:g} and cuts out at {:g}".format(
+                *_USUAL_TURBINE_MS
             )
-            ending = data["Time (HH:MM)"].str.split(":").str[0].astype(int).to_numpy()
-    except (ValueError, KeyError, IndexError, TypeError, AttributeError) as error:
-        reason = str(error).split("\n")[0]
-        raise InputError(path.name, f"it cannot be read ({reason}). Download it again.") from None
-    first_row = 9 if is_epw else 3
-    for column, (low, high) in _PLAUSIBLE.items():
-        if (bad := np.flatnonzero(~hours[column].between(low, high))).size:
-            raise InputError(
-                f"{path.name}, row {bad[0] + first_row}",
-                f"{column} is missing or outside {low} to {high}. Fill it in.",
-            )
-    kept = ~((month == 2) & (day == 29))
-    year = _hours_of_year()
-    stamps = np.c_[month, day, ending][kept]
-    if not np.array_equal(stamps, np.c_[year.month, year.day, year.hour + 1]):
-        raise InputError(
-            path.name,
-            f"it has {len(data):,} rows that are not each hour of one year, in order. "
-            "Use a whole year, or give profiles.pv instead.",
         )
-    position = (float(site[key]) for key in ("latitude", "longitude", "altitude", "TZ"))
-    return Weather(path.name, hours[kept].set_index(year), *position)
+        files.note(Note("assumption", message))
+    else:
+        offset_h = _clock_offset_h(weather, weather.position, files)
+        year = _on_array(study, files, weather, weather.position, offset_h)
+    shift_h = 0.0 if offset_h is None else _local_offset_h(weather, offset_h, files) - offset_h
+    # A sample well off the middle of its step is centred on its own moment.
+    lead_h = weather.middle_h - weather.step_h / 2
+    shift_h += lead_h if abs(lead_h) > weather.step_h / 4 else 0.0
+    start, step_s = _NEW_YEAR + timedelta(minutes=round(60 * shift_h)), round(3600 * weather.step_h)
+    return {key: Series.even(weather.name, start, step_s, own, True) for key, own in year.items()}
 
 
-def year_on_array(
-    weather: Weather, tilt_deg: float, azimuth_deg: float, losses: float
+def _local_offset_h(weather: Weather, offset_h: float, files: Files) -> float:
+    if files.zone is not None:
+        return standard_offset_s(files.zone, TYPICAL_YEAR) / 3600
+    if weather.local_offset_h is not None:
+        return weather.local_offset_h
+    if offset_h or weather.position is None:
+        return offset_h
+    local_h = round(weather.position[1] / 15)
+    message = f"Local time is taken as UTC{local_h:+d}, by the longitude; else set time.zone"
+    files.note(Note("assumption", message, (weather.name,)))
+    return local_h
+
+
+def _clock_offset_h(weather: Weather, position: tuple[float, float, float], files: Files) -> float:
+    """The file's offset from UTC, checked against the time at which its daylight is centred."""
+    values = weather.values
+    is_lit = (values["plane"] if "plane" in values else values["dhi"] + values["dni"]) > 0
+    turns = np.exp(2j * np.pi * (weather.middle_h + weather.step_h * np.flatnonzero(is_lit)) / 24)
+    by_sun_h = (np.angle(turns.sum()) * 12 / np.pi + position[1] / 15) % 24 - 12
+    if weather.utc_offset_h is None:
+        offset_h = round(2 * by_sun_h) / 2 if abs(by_sun_h % 1 - 0.5) < 0.15 else round(by_sun_h)
+        message = f"The file names no time zone, and its daylight puts it in UTC{offset_h:+g}"
+        files.note(Note("assumption", message, (weather.name,)))
+        return float(offset_h)
+    if (
+        is_lit.any()
+        and abs(off_h := (by_sun_h - weather.utc_offset_h + 12) % 24 - 12) > _MOST_OFF_NOON_H
+    ):
+        raise InputError(
+            weather.name,
+            f"its daylight is {abs(off_h):.1f} h {'later' if off_h > 0 else 'earlier'} than the sun "
+            "at the longitude and time zone in its header. Correct the header.",
+        )
+    return weather.utc_offset_h
+
+
+def _on_array(
+    study: Study,
+    files: Files,
+    weather: Weather,
+    position: tuple[float, float, float],
+    offset_h: float,
 ) -> dict[str, Floats]:
-    """For each hour: `pv` in AC kW per kW of DC before any inverter limit, and what drives it.
+    """`pv` is AC kW per kW of DC, before any inverter limit.
 
-    The sun is placed at the middle of each hour. Perez sky, physical reflection loss on the beam,
-    SAPM cell temperature for an open rack, PVWatts DC power, and a flat 96 % inverter.
+    Perez sky, physical reflection loss on the beam, SAPM cell temperature for an open rack, PVWatts
+    DC power, and a flat 96 % inverter.
     """
     import pvlib
 
-    middle = weather.hours.index + pd.Timedelta(hours=0.5 - weather.utc_offset_h)
-    sky = weather.hours.set_index(middle.tz_localize("UTC"))
-    sun = pvlib.solarposition.get_solarposition(
-        sky.index, weather.latitude, weather.longitude, weather.altitude_m
+    array = {"tilt_deg": abs(position[0]), "azimuth_deg": 180.0 * (position[0] >= 0)}
+    array |= {"system_losses": study.profiles.system_losses} | weather.array
+    array |= study.profiles.model_dump(include=set(array), exclude_unset=True, exclude_none=True)
+    hours = weather.middle_h - offset_h + weather.step_h * np.arange(len(weather.values))
+    sky = weather.values.clip(lower=dict.fromkeys(weather.values, 0) | {"temp_air": -99})
+    sky = sky.set_index(pd.Timestamp(_NEW_YEAR, tz="UTC") + pd.to_timedelta(hours, unit="h"))
+    facing = "tilt {tilt_deg:g}°, azimuth {azimuth_deg:g}°".format_map(array)
+    if "plane" in sky:
+        if study.profiles.tilt_deg is not None or study.profiles.azimuth_deg is not None:
+            raise InputError(
+                weather.name, "it has its own plane. Leave tilt_deg and azimuth_deg out."
+            )
+        incident, absorbed, facing = sky["plane"], sky["plane"], "the file's own plane"
+    else:
+        incident, absorbed = _on_plane(sky, position, array["tilt_deg"], array["azimuth_deg"])
+    rack = pvlib.temperature.TEMPERATURE_MODEL_PARAMETERS["sapm"]["open_rack_glass_polymer"]
+    cell_c = pvlib.temperature.sapm_cell(incident, sky["temp_air"], sky["wind_speed"], **rack)
+    dc = pvlib.pvsystem.pvwatts_dc(absorbed, cell_c, 1.0, _POWER_PER_KELVIN).to_numpy()
+    pv = np.maximum(dc * (1 - array["system_losses"]) * _INVERTER_EFFICIENCY, 0.0)
+    message = (
+        f"PV comes from {weather.name}: {facing}, {array['system_losses']:.0%} losses, "
+        f"{pv.sum() * weather.step_h:,.0f} kWh per kW a year"
     )
+    files.note(Note("assumption", message))
+    drivers = {
+        "irradiance": absorbed,
+        "temperature": sky["temp_air"],
+        "wind_speed": sky["wind_speed"],
+    }
+    return {"pv": pv} | {key: own.to_numpy(float) for key, own in drivers.items()}
+
+
+def _on_plane(
+    sky: pd.DataFrame, position: tuple[float, float, float], tilt_deg: float, azimuth_deg: float
+) -> tuple[Any, Any]:
+    """The irradiance that falls on the array, and what is left of it behind the glass."""
+    import pvlib
+
+    sun = pvlib.solarposition.get_solarposition(sky.index, *position)
     facing = (tilt_deg, azimuth_deg, sun["apparent_zenith"], sun["azimuth"])
+    level = sky["dhi"] + sky["dni"] * np.cos(np.radians(sun["apparent_zenith"])).clip(lower=0)
     plane = pvlib.irradiance.get_total_irradiance(
-        *facing,
-        sky["dni"],
-        sky["ghi"],
-        sky["dhi"],
+        *(*facing, sky["dni"], sky.get("ghi", level), sky["dhi"]),
         dni_extra=pvlib.irradiance.get_extra_radiation(sky.index),
         albedo=0.2,
         model="perez",
     )
     beam = plane["poa_direct"].fillna(0)
     diffuse = plane["poa_sky_diffuse"].fillna(0) + plane["poa_ground_diffuse"].fillna(0)
-    rack = pvlib.temperature.TEMPERATURE_MODEL_PARAMETERS["sapm"]["open_rack_glass_polymer"]
-    cell_c = pvlib.temperature.sapm_cell(beam + diffuse, sky["temp_air"], sky["wind_speed"], **rack)
-    absorbed = beam * pvlib.iam.physical(pvlib.irradiance.aoi(*facing)) + diffuse
-    dc = pvlib.pvsystem.pvwatts_dc(absorbed, cell_c, 1.0, _POWER_PER_KELVIN)
-    return {
-        "pv": np.maximum(dc.to_numpy() * (1 - losses) * _INVERTER_EFFICIENCY, 0.0),
-        "irradiance": absorbed.to_numpy(),
-        "temperature": sky["temp_air"].to_numpy(float),
-        "wind_speed": sky["wind_speed"].to_numpy(float),
-    }
-
-
-def on_calendar(typical_year: Floats, name: str, horizon: Horizon) -> Series:
-    """Lay a typical year over the horizon by month, day and hour. 29 February repeats the 28th."""
-    hours = pd.date_range(pd.Timestamp(horizon.start).floor("h"), horizon.end, freq="h")
-    day = hours.day_of_year - 1 - (hours.is_leap_year & (hours.day_of_year >= 60))
-    return Series(name, hours[0].to_pydatetime(), 3600, typical_year[day * 24 + hours.hour])
-
-
-def _hours_of_year() -> pd.DatetimeIndex:
-    return pd.date_range(f"{_ANY_COMMON_YEAR}-01-01", periods=8760, freq="h")
+    return beam + diffuse, beam * pvlib.iam.physical(pvlib.irradiance.aoi(*facing)) + diffuse

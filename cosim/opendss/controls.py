@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from cosim.model.errors import Note
 from cosim.model.feeder import CapacitorControl, Regulator
 from cosim.opendss.engine import Engine, activate, each
 from cosim.opendss.wiring import Delivery
@@ -75,6 +76,11 @@ def _regulator(
         taps=int(count),
         delay_s=float(setting["Delay"]),
     )
+
+
+def held_regulators(dss: Engine) -> list[Note]:
+    held = [n for n in each(dss, "RegControl") if int(dss.Properties.Value("MaxTapChange")) == 0]
+    return [Note("assumption", "Regulators with maxtapchange=0 stay put", tuple(held))] * bool(held)
 
 
 def read_capacitor_controls(

@@ -6,9 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from cosim.model.balanced import Balanced
 from cosim.model.errors import InputError, Note
 from cosim.model.feeder import Bus, Feeder
 from cosim.opendss import controls, suspicions, wiring
+from cosim.opendss.balanced import balanced_copy
 from cosim.opendss.buses import customer_meters, sort_nodes
 from cosim.opendss.engine import MASTER, Engine, ScriptError, compiled, each, engine, node_vector
 from cosim.opendss.loads import read_devices
@@ -50,9 +52,15 @@ class LoadedFeeder:
     snapshot: Snapshot
 
 
-def describe(master: Path, place: str, voltage_bases_kv: Sequence[float] = ()) -> LoadedFeeder:
+def describe(
+    master: Path,
+    place: str,
+    voltage_bases_kv: Sequence[float],
+    balanced: Balanced | None,
+    encoding: str | None,
+) -> LoadedFeeder:
     """Runs the user's model, so call it through `load_feeder`, which survives a crash."""
-    copy = copy_model(master, place, engine())
+    copy = balanced_copy(balanced) if balanced else copy_model(master, place, engine(), encoding)
     files = {FEEDER_SCRIPT: "\n".join([*copy.lines, ""]).encode(), **copy.data}
     try:
         with compiled({MASTER: "\n".join(OPENING).encode(), **files}) as dss:
@@ -84,6 +92,7 @@ def _describe(
     sources, loads = wiring.elements(dss, "Vsource", "BasekV"), wiring.elements(dss, "Load", "kV")
     ratings = read_ratings(dss, deliveries, conductors)
     notes = [*copy.notes, *repairs.notes, *suspicions.inverter_notes(dss)]
+    notes += controls.held_regulators(dss)
     own = read_own_shapes(dss, copy.shapes)
     declared_base_v = _declared_bases_v(dss)
     node_index = {node: i for i, node in enumerate(node_names, start=1)}

@@ -12,7 +12,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from cosim.inputs.text import decode, read_bytes, sha256
-from cosim.model.errors import InputError, Note
+from cosim.model.errors import InputError, Note, suggest
+from cosim.opendss.confinement import Confinement, with_variables
 from cosim.opendss.engine import Engine
 from cosim.opendss.shape_checks import ShapeDeclarations, refuse_decimal_commas
 from cosim.opendss.syntax import Token, code_lines, expand, tokens
@@ -86,6 +87,8 @@ _DROPPED_OPTIONS = frozenset(
 )
 _FILE_PROPERTY = re.compile(r"(?:.*\.)?(?:(?:pq)?csv|sng|dbl)(?:f|fi|fil|file)?")
 _FILE_ARRAY = re.compile(r"\s*(?:sng|dbl)?file\s*=", re.IGNORECASE)
+_MOST_NESTED = 40
+_MOST = {"lines": 5_000_000, "files read": 50_000, "MB": 2000, "snapshot solves": 500}
 _ROOM_TO_SOLVE = "Set maxiterations=100 maxcontroliter=500"
 
 
@@ -99,14 +102,16 @@ class PrivateCopy:
     notes: tuple[Note, ...]
 
 
-def copy_model(master: Path, place: str, dss: Engine) -> PrivateCopy:
-    """Follow a master file's redirects. `dss` only supplies the list of keywords."""
+def copy_model(master: Path, place: str, dss: Engine, encoding: str | None) -> PrivateCopy:
+    """Follow a master file's redirects. `dss` only supplies keywords and properties."""
     executive = dss.Executive
     copier = _Copier(
         root=master.parent,
         folder=master.parent,
         commands=[executive.Command(i + 1).lower() for i in range(executive.NumCommands())],
         options=[executive.Option(i + 1).lower() for i in range(executive.NumOptions())],
+        confinement=Confinement(dss),
+        encoding=encoding,
     )
     copier.follow(master, place)
     return copier.finish()
@@ -118,6 +123,8 @@ class _Copier:
     folder: Path
     commands: list[str]
     options: list[str]
+    confinement: Confinement
+    encoding: str | None
     lines: list[tuple[str, str]] = field(default_factory=list)
     data: dict[str, bytes] = field(default_factory=dict)
     data_names: dict[Path, str] = field(default_factory=dict)
@@ -129,13 +136,18 @@ class _Copier:
     recased: dict[str, None] = field(default_factory=dict)
     lost_coordinates: list[str] = field(default_factory=list)
     in_snapshot: bool = True
+    counts: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_MOST, 0.0))
+    listings: dict[Path, dict[str, str]] = field(default_factory=dict)
 
     def follow(self, path: Path, place: str) -> None:
         if path.resolve() in self.open_files:
             raise InputError(
                 place, f'"{path.name}" redirects to itself, directly or not. Remove this line.'
             )
-        text = decode(self._read(path, place), self._label(path))
+        if len(self.open_files) == _MOST_NESTED:
+            raise InputError(place, f"redirects nest over {_MOST_NESTED} deep. Flatten them.")
+        text = decode(self._read(path, place), self._label(path), self.encoding)
+        self._count("lines", text.count("\n"), place)
         self.open_files.append(path.resolve())
         self.folder = path.parent
         label = self._label(path)
@@ -161,8 +173,14 @@ class _Copier:
         )
 
     def _take(self, line: str, words: list[Token], place: str) -> None:
-        command = "" if words[0].name else expand(words[0].value, self.commands)
-        arguments = words[1:] if command else words
+        command, arguments = "", words
+        if words[0].name in ("", "command"):
+            first = with_variables(words[0].value, self.variables)
+            command, arguments = expand(first, self.commands), words[1:]
+            if command not in self.commands:
+                remedy = suggest(command, self.commands, "Correct it, or start a comment with !.")
+                raise InputError(place, f'"{first[:40]}" is not an OpenDSS command. {remedy}')
+        self.confinement.check(command, arguments, self.variables, place)
         if command in ("redirect", "compile"):
             before = self.folder
             self.follow(self._locate(self._argument(arguments, place), ".dss"), place)
@@ -177,9 +195,10 @@ class _Copier:
                 self.lines.append((f"{command} {self._copy_data(name, place)}", place))
             else:
                 self.lost_coordinates.append(name)
-        elif command in _BUILDING or command not in self.commands:
+        elif command in _BUILDING or not command:
             if command == "var":
-                self.variables.update({word.name: word.value for word in arguments})
+                for word in arguments:
+                    self.variables[word.name] = with_variables(word.value, self.variables)
             self.shapes.read(command, arguments, place)
             self.lines.append((self._with_copied_data(line, words, place), place))
         else:
@@ -187,17 +206,23 @@ class _Copier:
 
     def _take_options(self, command: str, line: str, arguments: list[Token], place: str) -> None:
         kept = []
+        position = -1
         for word in arguments:
-            option = expand(word.name, self.options)
+            # An option without a name is the one after the last.
+            option = (
+                expand(word.name, self.options) or self.options[(position + 1) % len(self.options)]
+            )
+            position = self.options.index(option) if option in self.options else -1
             if option == "mode":
                 self.in_snapshot = word.value.lower()[:1] == "s"
             elif option == "datapath" and self._locate(word.value).is_dir():
                 self.folder = self._locate(word.value)
             if option not in _DROPPED_OPTIONS:
-                kept.append(line[word.start : word.end])
+                kept.append(f"{option}=" * (not word.name) + line[word.start : word.end])
         if kept:
             self.lines.append((f"Set {' '.join(kept)}", place))
         if command == "solve" and self.in_snapshot:
+            self._count("snapshot solves", 1, place)
             # Kept because it may place the taps that the master then freezes.
             self.lines += [(_ROOM_TO_SOLVE, place), ("Solve", place)]
         elif command == "solve":
@@ -244,18 +269,31 @@ class _Copier:
         path = self.folder
         for part in Path(name.strip().replace("\\", "/")).parts:
             if not (path / part).exists() and path.is_dir():
-                wanted = (part.lower(), part.lower() + suffix)
-                matches = sorted(p.name for p in path.iterdir() if p.name.lower() in wanted)
-                if matches:
-                    self.recased[matches[0]] = None
-                    part = matches[0]
+                if path not in self.listings:
+                    self.listings[path] = {
+                        p.name.lower(): p.name for p in sorted(path.iterdir(), reverse=True)
+                    }
+                listing = self.listings[path]
+                if match := listing.get(part.lower()) or listing.get(part.lower() + suffix):
+                    self.recased[match], part = None, match
             path = path / part
         return path
 
     def _read(self, path: Path, place: str) -> bytes:
         content = read_bytes(path, place)
+        self._count("files read", 1, place)
+        self._count("MB", len(content) / 1e6, place)
         self.hashes[self._label(path)] = sha256(content)
         return content
+
+    def _count(self, what: str, more: float, place: str) -> None:
+        self.counts[what] += more
+        if self.counts[what] > _MOST[what]:
+            raise InputError(
+                place,
+                f"the model has over {_MOST[what]:,} {what}, which is the most. Look for files "
+                "that are redirected to again and again.",
+            )
 
     def _label(self, path: Path) -> str:
         same_drive = path.drive == self.root.drive

@@ -1,6 +1,7 @@
 """The optimiser's side of the loop: learn from each simulation, and propose the next design."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -43,7 +44,10 @@ class Optimiser:
         allowed: Floats,
         baseline: Evidence,
         probe: Probe,
+        remember: Callable[[Callable[[], Proposal | None]], Proposal | None],
     ) -> None:
+        """`remember` does a piece of work, unless an earlier run has."""
+        self._remember = remember
         self._problem, self._feeder, self._baseline = problem, feeder, baseline
         self._checks, self._allowed = checks, allowed
         self._lineariser = Lineariser(problem, feeder, profiles, probe)
@@ -78,7 +82,7 @@ class Optimiser:
         if len(self._proposals) == self._problem.max_rounds and not self.stop_reason:
             self.stop_reason = "max_rounds"
         while not self.stop_reason:
-            proposal = self._next()
+            proposal = self._remember(self._next)
             if proposal is None:
                 has_passed = self.best is not None and self.best is not self._baseline
                 self.stop_reason = "converged" if has_passed else "unsolved"

@@ -1,8 +1,9 @@
 """The optimiser's side of the loop for schedules: size on a few days, then schedule them all."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -30,6 +31,7 @@ _SIZING_MARGIN, _SCHEDULE_MARGIN = 0.02, 0.005
 _FORMER_MARGIN, _FORMER_SPARE = 0.002, 0.001  # of its kVA and of its kWh
 _MOST_FIRST_DAYS, _MOST_NEW_DAYS = 8, 8
 _ENOUGH_GAIN, _MISJUDGED = 0.001, 0.03  # of the cost
+T = TypeVar("T")
 
 
 class Network(Protocol):
@@ -43,6 +45,9 @@ class Network(Protocol):
     def typical_point(self, upgrades: Sequence[Upgrade]) -> OperatingPoint: ...
 
     def solve_all(self, windows: Sequence[Window]) -> list[Answer]: ...
+
+    def remember(self, work: Callable[[], T]) -> T:
+        """Do the work, unless an earlier run has."""
 
 
 @dataclass(frozen=True)
@@ -135,23 +140,26 @@ class Planner:
         scenes = [(self._scene(stretch, for_sizing=not is_whole), self._supplied.measure)]
         if self._island:
             scenes.append((self._island_scene(self._island, for_sizing=True), self._island.measure))
-        program = Program(setting, scenes, goal=self._goal(stretch))
-        self._is_scheduled = is_whole and not program.is_rough
-        sized = program.solve(self._is_scheduled, last.sized if last else None, self._keeps_sites)
-        if not self._is_scheduled:
-            sized = replace(sized, sizes=tidy(setting, sized.sizes, program.dust_kw))
 
+        def solve() -> tuple[Answer, bool, float]:
+            with closing(Program(setting, scenes, goal=self._goal(stretch))) as program:
+                must_hold = is_whole and not program.is_rough
+                answer = program.solve(must_hold, last.sized if last else None, self._keeps_sites)
+                return answer, program.is_rough, program.dust_kw
+
+        sized, is_rough, dust_kw = self._supplied.remember(solve)
+        self._is_scheduled = is_whole and not is_rough
+        if not self._is_scheduled:
+            sized = replace(sized, sizes=tidy(setting, sized.sizes, dust_kw))
         worst = sized.courses[0].worst / self._growth(sized.sizes.upgrades)
         allowed = setting.checks.after(sized.sizes.upgrades, self._allowed)
-        is_past = (
-            worst > allowed + 0.5 * setting.checks.scale * program.is_rough + TOLERANCE
-        ).any()
+        is_past = (worst > allowed + 0.5 * setting.checks.scale * is_rough + TOLERANCE).any()
         meets_all = not (
             (is_past and setting.problem.network != "none")
             or any(course.exceeded.size for course in sized.courses)
             or sized.short_kwh > 1e-4 * abs(self._demand_kwh)
         )
-        program.close()
+
         design = setting.design(sized.sizes, stretch, sized.courses[0].planned_kva)
         seconds = (sized.build_s, sized.solve_s)
         return Plan(design, None, sized, worst, meets_all, len(stretch), *seconds)

@@ -11,7 +11,7 @@ import pandas as pd
 from cosim.inputs.spreadsheet import unguard
 from cosim.inputs.text import read_text
 from cosim.model.errors import InputError
-from cosim.results.folder import FORMAT_VERSION, ISLAND, SUMMARY
+from cosim.results.folder import FORMAT_VERSION, ISLAND, SUMMARY, UNFINISHED
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -179,8 +179,8 @@ class Results:
             keep_default_na=False,
             na_values=[""],
         )
-        for column in table.columns.intersection(_TEXT_COLUMNS):
-            table[column] = table[column].map(unguard, na_action="ignore")
+        for column in table.columns[~table.dtypes.map(pd.api.types.is_numeric_dtype).astype(bool)]:
+            table[column] = table[column].map(lambda c: unguard(c) if isinstance(c, str) else c)
         if "time" in table:
             table["time"] = pd.to_datetime(table["time"])
         return table.rename(columns=unguard)
@@ -191,9 +191,10 @@ def open_results(path: str | os.PathLike[str]) -> Results:
     folder = Path(path).absolute()
     file = folder / SUMMARY
     if not file.is_file():
-        raise InputError(
-            str(path), f"there is no {SUMMARY} here. Name the folder of a finished run."
-        )
+        remedy = "Name the folder of a finished run."
+        if (folder / UNFINISHED).is_dir():
+            remedy = "Its command has not finished: run it again, and it goes on from there."
+        raise InputError(str(path), f"there is no {SUMMARY} here. {remedy}")
     try:
         summary = json.loads(read_text(file, str(path)))
         is_newer = summary["format_version"] > FORMAT_VERSION

@@ -1,5 +1,6 @@
 """Stream records into a Zarr store that xarray opens."""
 
+import shutil
 import warnings
 from pathlib import Path
 from typing import Any
@@ -34,9 +35,14 @@ _VARIABLES = {
 class TimeSeriesWriter:
     """Uses Zarr format 2, in which text labels and consolidated metadata are standard."""
 
-    def __init__(self, path: Path, circuit: Circuit, design: Design, chunk_steps: int) -> None:
+    def __init__(
+        self, path: Path, circuit: Circuit, design: Design, chunk_steps: int, goes_on: bool
+    ) -> None:
         feeder, horizon = circuit.feeder, circuit.profiles.horizon
-        self._regulators = feeder.regulators
+        self._regulators, self._path = feeder.regulators, path
+        self._arrays: dict[str, Any] = {}
+        if goes_on:
+            return
         labels = {
             "node": feeder.meters.names,
             "element": feeder.branches.names,
@@ -58,7 +64,6 @@ class TimeSeriesWriter:
             path, mode="w", zarr_format=2, consolidated=False
         )
         group = zarr.open_group(path, mode="a", zarr_format=2)
-        self._arrays: dict[str, Any] = {}
         for name, (across, units, description) in _VARIABLES.items():
             width = () if across is None else (len(labels[across]),)
             self._arrays[name] = group.create_array(
@@ -99,6 +104,9 @@ class TimeSeriesWriter:
             "losses_kw": record.losses_kw,
             "solved": record.solved,
         }
+        self._arrays = self._arrays or {
+            n: zarr.open_array(self._path / n, mode="r+") for n in values
+        }
         for name, array in self._arrays.items():
             if array.size:
                 array[record.steps] = values[name]
@@ -115,6 +123,12 @@ def read_kva(path: Path, stem: str, steps: Ints | None = None) -> Complexes:
     return read_steps(path, f"{stem}_kw", steps) + 1j * read_steps(path, f"{stem}_kvar", steps)
 
 
+def drop_elements(path: Path) -> None:
+    """Free the bulk of a store that will not be written up. Its accounts can still be drawn up."""
+    for name in ("voltage", "loading"):
+        shutil.rmtree(path / name, ignore_errors=True)
+
+
 def add_stored_energy(path: Path, stored_kwh: Floats) -> None:
     description = "in storage after the step, rebuilt from der_kw; NaN for other units"
     attributes: Any = {
@@ -123,7 +137,9 @@ def add_stored_energy(path: Path, stored_kwh: Floats) -> None:
         "long_name": description,
     }
     group = zarr.open_group(path, mode="a", zarr_format=2, use_consolidated=False)
-    group.create_array("stored_kwh", data=stored_kwh, fill_value=np.nan, attributes=attributes)
+    group.create_array(
+        "stored_kwh", data=stored_kwh, fill_value=np.nan, attributes=attributes, overwrite=True
+    )
     _consolidate(path)
 
 

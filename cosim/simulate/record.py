@@ -78,6 +78,10 @@ class Record:
     def first(self, rows: int) -> "Record":
         return replace(self, **{name: getattr(self, name)[:rows] for name in _ARRAYS})
 
+    def last(self, rows: int) -> "Record":
+        kept = {name: getattr(self, name)[-rows:] for name in _ARRAYS}
+        return replace(self, start=self.steps.stop - len(kept["solved"]), **kept)
+
     def with_head(self, head: "Record") -> "Record":
         rows = len(head.solved)
         joined: dict[str, Any] = {

@@ -5,6 +5,7 @@ import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -24,8 +25,18 @@ _RETRACED_STEPS = 8
 _PROBES_PER_TASK = 10
 
 
+@dataclass(frozen=True)
+class Progress:
+    """How far a simulation has come, which is enough to go on from there."""
+
+    level: int  # of damping
+    chunks: int = 0
+    tail: Record | None = None
+    all_solved: bool = True
+
+
 class Listener(Protocol):
-    def add(self, record: Record) -> None: ...
+    def add(self, record: Record, progress: Progress) -> None: ...
 
 
 T = TypeVar("T")
@@ -42,26 +53,29 @@ class Simulator:
         self._shared_circuit = self.share(circuit)
         self._damping = 0
 
-    def simulate(self, design: Design, listen: Callable[[], L]) -> tuple[Overlay, L]:
-        """Pass each record, in order, to a listener from `listen`.
+    def simulate(
+        self, design: Design, listen: Callable[[bool], L], start: Progress | None = None
+    ) -> tuple[Overlay, L]:
+        """Pass each record, in order, to a listener from `listen`, which is told if it goes on.
 
         If InvControl does not settle somewhere, the whole horizon starts again with gentler
         steps and a new listener, so that one exported model reproduces every step.
         """
         has_curves = any(unit.control.follows_voltage for unit in design.units)
-        for level in range(self._damping, len(DAMPINGS)):
-            overlay, listener = build_overlay(self.circuit, design, DAMPINGS[level]), listen()
-            give_up = has_curves and level < len(DAMPINGS) - 1
+        for level in range(start.level if start else self._damping, len(DAMPINGS)):
+            done = start if start and start.level == level else Progress(level)
+            overlay = build_overlay(self.circuit, design, DAMPINGS[level])
+            listener, give_up = listen(done is start), has_curves and level < len(DAMPINGS) - 1
             run = self._in_series if self.circuit.feeder.remembers else self._in_parallel
-            all_solved = True
-            for record in run(self.share(overlay), give_up):
+            for record in run(self.share(overlay), give_up, done):
                 if record is None:
                     break
-                all_solved &= bool(record.solved.all())
-                listener.add(record)
+                all_solved = done.all_solved and bool(record.solved.all())
+                done = Progress(level, done.chunks + 1, record.last(_RETRACED_STEPS), all_solved)
+                listener.add(record, done)
             else:
                 # Damping that did not help is not worth its time on the next design.
-                self._damping = level if all_solved else self._damping
+                self._damping = level if done.all_solved else self._damping
                 return overlay, listener
         raise AssertionError("the last damping never gives up")
 
@@ -87,17 +101,17 @@ class Simulator:
                     points[row] = point
         return points
 
-    def each(self, task: Callable[..., T], arguments: Sequence[tuple[Any, ...]]) -> Iterator[T]:
-        """Run `task(circuit, damping, *own)` on the workers' engines, and yield the results."""
-        damping = DAMPINGS[self._damping]
-        tasks = [self.submit(_unpacked, task, damping, self.share(own)) for own in arguments]
-        return map(result_of, tasks)
+    def call(self, task: Callable[..., Any], *arguments: Any) -> Future:
+        """Run `task(circuit, damping, *arguments)` on a worker's engine."""
+        return self.submit(_unpacked, task, DAMPINGS[self._damping], self.share(arguments))
 
-    def _in_parallel(self, overlay: Future, give_up: bool) -> Iterator[Record | None]:
+    def _in_parallel(
+        self, overlay: Future, give_up: bool, done: Progress
+    ) -> Iterator[Record | None]:
         window = 2 * max(sum(self.client.nthreads().values()), 1) + 1
         waiting: deque[Future] = deque()
-        before: Record | None = None
-        for position, steps in enumerate(self.chunks):
+        before = done.tail
+        for position, steps in enumerate(self.chunks[done.chunks :], start=done.chunks):
             for later in self.chunks[position + len(waiting) : position + window]:
                 waiting.append(self.submit(run_chunk, overlay, later, give_up))
             chunk: Chunk | None = result_of(waiting.popleft())
@@ -113,13 +127,16 @@ class Simulator:
             yield None if give_up and not record.solved.all() else record
             before = record
 
-    def _in_series(self, overlay: Future, give_up: bool) -> Iterator[Record | None]:
+    def _in_series(self, overlay: Future, give_up: bool, done: Progress) -> Iterator[Record | None]:
         token = uuid.uuid4().hex
         where: dict[str, Any] = {}
-        for steps in self.chunks:
+        for steps in self.chunks[done.chunks :]:
             task = self.submit(continue_chunk, overlay, steps, give_up, token, **where)
             chunk: Chunk | None = result_of(task)
-            where = {"workers": self.client.who_has([task])[task.key], "allow_other_workers": True}
+            where = {
+                "workers": self.client.who_has([task]).get(task.key) or None,
+            }
+            where |= {"allow_other_workers": bool(where["workers"])}
             yield None if chunk is None else chunk.record
 
     def submit(self, task: Callable[..., Any], *arguments: Any, **options: Any) -> Future:

@@ -1,6 +1,7 @@
 """Running totals and extremes of a simulation, so that no series has to stay in memory."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -79,6 +80,14 @@ class Tally:
         ):
             np.maximum(highest, series[record.solved].max(axis=0, initial=0), out=highest)
         self._add_energies(record)
+
+    def totals(self) -> dict[str, Any]:
+        """All that the records so far have added."""
+        given = ("feeder", "profiles", "design", "checks", "allowed", "hours", "_bands")
+        return {name: value for name, value in vars(self).items() if name not in given}
+
+    def restore(self, totals: dict[str, Any]) -> None:
+        vars(self).update(totals)
 
     @property
     def source_kw(self) -> Floats:

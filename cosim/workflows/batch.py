@@ -2,10 +2,12 @@
 
 import os
 import re
+import shutil
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,17 +19,21 @@ from cosim.inputs.cases import BatchCase, list_cases
 from cosim.inputs.designs import DesignSource
 from cosim.inputs.study import Study
 from cosim.model.errors import EXIT_STATUS, CosimError, InputError
-from cosim.results.folder import CASES, check_output, output_folder, publish, staging
+from cosim.results.folder import (
+    CASES,
+    FINISHED,
+    NoRoomError,
+    publish,
+)
 from cosim.results.opening import Results, open_results
 from cosim.results.writing import write_summary, write_table
-from cosim.simulate.cluster import check_choice, connected
-from cosim.workflows.bench import Folder
 from cosim.workflows.break_even import find_break_even
 from cosim.workflows.case import StudyLike
-from cosim.workflows.hosting import hosting_capacity
+from cosim.workflows.hosting import hosting_job
+from cosim.workflows.job import AlreadyDoneError, Folder, Job
 from cosim.workflows.progress import Reporter
-from cosim.workflows.run import run
-from cosim.workflows.validate import validate
+from cosim.workflows.run import run_job
+from cosim.workflows.validate import validate_job
 
 _FIGURES = (
     *("installed_kw", "objective", "rounds", "annual_cost", "voltage_min_pu", "voltage_max_pu"),
@@ -60,20 +66,22 @@ def batch(
     `break_even` gives keys to search, each within a range: see `Results.break_even`.
     A case that fails is a row with its reason, and raises nothing.
     """
-    check_choice(client, workers, scheduler)
+    job = Job.of(output, client, workers, scheduler, progress)
     listed = [studies] if isinstance(studies, Study | str | os.PathLike) else list(studies)
     if not listed:
         raise InputError("studies", "there is none. Name at least one.")
     asked = {"command": command, "feeders": feeders, "sweep": sweep and dict(sweep)}
     asked |= {"break_even": dict(break_even) if break_even else None}
     cases = list_cases(listed, {k: v for k, v in asked.items() if v is not None}, design)
-    folder, reporter = output_folder(output), Reporter(progress)
+    reporter = job.reporter
     designs = [Path(case.design) for case in cases if isinstance(case.design, str | os.PathLike)]
-    check_output(folder, [*designs, *(case.master for case in cases if case.master)])
-
-    with staging(folder) as stage, connected(client, workers, scheduler) as client:
-        finished = stage / "finished"
-        (finished / CASES).mkdir(parents=True)
+    masters = [case.master for case in cases if case.master]
+    # Each case looks after its own input, so any batch may go on from any other's cases.
+    with job.open("batch", [*designs, *masters]) as (stage, client):
+        finished = stage / FINISHED
+        (finished / CASES).mkdir(parents=True, exist_ok=True)
+        for path in (path for path in finished.iterdir() if path.name != CASES):
+            path.unlink()
         plain = [case for case in cases if not case.break_even]
         rows, searches = _run_all(plain, finished, client, reporter), []
         for case in (case for case in cases if case.break_even):
@@ -89,8 +97,11 @@ def batch(
             table[[*first, *table.columns.drop([*first, *last]), *last]], finished / "batch.csv"
         )
         write_summary(_summary(table["verdict"].tolist()), finished)
-        publish(finished, folder)
-    return open_results(folder)
+        used = {finished / row["folder"] for row in rows if row["folder"]}
+        for path in set((finished / CASES).iterdir()) - used:
+            shutil.rmtree(path)
+        publish(stage)
+    return open_results(job.output)
 
 
 def _run_all(
@@ -186,14 +197,18 @@ def _row(number: int, case: BatchCase, folder: Path, client: Client) -> dict[str
             raise InputError(
                 "design", "run makes its own. Leave it out, or choose another command."
             )
-        if command == "run":
-            results = run(study, output=folder / name, client=client)
-        else:
-            judge = validate if command == "validate" else hosting_capacity
-            results = judge(study, case.design, output=folder / name, client=client)
+        job = Job(folder / name, client, None, None, Reporter(False), keeps_finished=True)
+        with suppress(AlreadyDoneError):
+            if command == "run":
+                run_job(study, job)
+            else:
+                (validate_job if command == "validate" else hosting_job)(study, job, case.design)
+        results = open_results(folder / name)
         row |= _figures(results) | {"folder": name}
     except InputError as error:
         row["reason"] = str(error)
+    except NoRoomError:
+        raise
     except Exception as error:  # whatever it is, it must not cost the other cases
         known = isinstance(error, CosimError)
         row |= {"verdict": "unsolved", "reason": str(error) if known else repr(error)}

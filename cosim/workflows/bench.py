@@ -1,16 +1,16 @@
 """What the workflows share: simulating designs of one case, and writing one of them up."""
 
-import os
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from distributed import Client
+from distributed import Future
 
 from cosim.model.arrays import Floats, Ints
 from cosim.model.design import Design
@@ -19,33 +19,28 @@ from cosim.model.limits import Checks
 from cosim.model.operating_point import OperatingPoint
 from cosim.opendss.engine import write_files
 from cosim.opendss.model import Overlay
-from cosim.results.folder import check_output, output_folder, publish, staging
+from cosim.results.folder import FINISHED, publish
+from cosim.results.journal import Journal
 from cosim.results.opening import Results, open_results
-from cosim.results.timeseries import TimeSeriesWriter, add_stored_energy, read_kva, read_steps
+from cosim.results.timeseries import (
+    TimeSeriesWriter,
+    add_stored_energy,
+    drop_elements,
+    read_kva,
+    read_steps,
+)
 from cosim.results.writing import unit_table, write_design, write_summary, write_table
 from cosim.simulate.assess import element_table
-from cosim.simulate.cluster import check_choice, connected
 from cosim.simulate.record import Record
-from cosim.simulate.simulator import Simulator
+from cosim.simulate.simulator import Progress, Simulator, result_of
 from cosim.simulate.tally import Tally
 from cosim.workflows.accounts import Accounts, draw_up
 from cosim.workflows.case import Case
+from cosim.workflows.job import Job, fingerprint_of
 from cosim.workflows.margin import growing_loads, load_margin
 from cosim.workflows.metering import Delivered
 from cosim.workflows.progress import Reporter
 from cosim.workflows.summary import summarise
-
-Folder = str | os.PathLike[str]
-
-
-@dataclass(frozen=True)
-class Compute:
-    client: Client | None
-    workers: int | None
-    scheduler: str | None
-
-    def __post_init__(self) -> None:
-        check_choice(self.client, self.workers, self.scheduler)
 
 
 @dataclass(frozen=True)
@@ -65,10 +60,12 @@ class _Recorder:
     tally: Tally
     writer: TimeSeriesWriter
     advance: Callable[[int], None]
+    keep: Callable[[object], None]
 
-    def add(self, record: Record) -> None:
+    def add(self, record: Record, progress: Progress) -> None:
         self.tally.add(record)
         self.writer.add(record)
+        self.keep((progress, self.tally.totals()))
         self.advance(record.steps.stop)
 
 
@@ -79,25 +76,17 @@ def delivered(store: Path) -> Delivered:
 
 @contextmanager
 def open_bench(
-    case: Case,
-    output: Folder | None,
-    compute: Compute,
-    reporter: Reporter,
-    bands: Ints | None = None,
+    case: Case, job: Job, command: str, *given: object, bands: Ints | None = None
 ) -> Iterator["Bench"]:
-    """Check the output folder, get workers, and simulate the baseline."""
-    folder = output_folder(output)
-    check_output(folder, [case.master])
+    """Get a working folder and workers, and simulate the baseline. `given` is beside the study."""
     growing_loads(case)
-    with (
-        staging(folder) as stage,
-        connected(compute.client, compute.workers, compute.scheduler) as client,
-    ):
-        if not client.nthreads():
-            reporter.say("Waiting for a worker to join the scheduler.")
+    job.warn_of_room(case, 3 if command == "run" else 1 + bool(given))
+    fingerprint = fingerprint_of(case, command, *given)
+    with job.open(fingerprint, [case.master]) as (stage, client):
         steps = case.circuit.profiles.horizon.steps
         bands = np.zeros(steps, int) if bands is None else bands
-        yield Bench(case, Simulator(client, case.circuit), folder, stage, reporter, bands)
+        simulator = Simulator(client, case.circuit)
+        yield Bench(replace(case, fingerprint=fingerprint), simulator, stage, job.reporter, bands)
 
 
 class Bench:
@@ -107,15 +96,16 @@ class Bench:
         self,
         case: Case,
         simulator: Simulator,
-        output: Path,
         stage: Path,
         reporter: Reporter,
         bands: Ints,
         allowed: Floats | None = None,
     ) -> None:
         self.case, self.simulator, self.reporter = case, simulator, reporter
-        self.stage, self.folder = stage, stage / "finished"
-        self._output, self._bands = output, bands
+        self.stage, self.folder, self._bands = stage, stage / FINISHED, bands
+        shutil.rmtree(self.folder, ignore_errors=True)
+        self.folder.mkdir(parents=True)
+        self.journal = Journal(stage / "journal")
         self._count = 0
         # Against itself, the baseline is no worse anywhere.
         unbounded = case.checks.allowed(np.full(len(case.checks.limit), np.inf))
@@ -132,16 +122,23 @@ class Bench:
         checks = self.checks_for(allowed) if self._count else case.checks
         self._count += 1
         store = self.stage / f"{self._count}.zarr"
+        # A store that has been written up is gone from here.
+        (kept,) = (store.exists() and self.journal.read(store.name)) or (None,)
         with self.reporter.bar(label, circuit.profiles.horizon.steps) as advance:
 
-            def listen() -> _Recorder:
+            def listen(goes_on: bool) -> _Recorder:
                 tally = Tally(
                     circuit.feeder, circuit.profiles, design, checks, allowed, self._bands
                 )
-                writer = TimeSeriesWriter(store, circuit, design, len(self.simulator.chunks[0]))
-                return _Recorder(tally, writer, advance)
+                if kept and goes_on:
+                    tally.restore(kept[1])
+                else:
+                    self.journal.write(store.name, None)
+                steps = len(self.simulator.chunks[0])
+                writer = TimeSeriesWriter(store, circuit, design, steps, goes_on)
+                return _Recorder(tally, writer, advance, partial(self.journal.write, store.name))
 
-            overlay, recorder = self.simulator.simulate(design, listen)
+            overlay, recorder = self.simulator.simulate(design, listen, kept and kept[0])
         accounts = None
         if case.community is not None:
             now = delivered(store)
@@ -156,6 +153,10 @@ class Bench:
         is_bare = not design.units and not design.upgrades
         return self.baseline if is_bare else self.simulate(design, "Design")
 
+    def remembered(self, tasks: Sequence[Any], submit: Callable[[Any], Future]) -> Iterator[Any]:
+        """The result of each task, of which only the unfinished ones are submitted."""
+        return self.journal.each(tasks, lambda task: partial(result_of, submit(task)))
+
     def probe(
         self, design: Design, steps: Sequence[int], states: Floats
     ) -> list[OperatingPoint | None]:
@@ -164,7 +165,7 @@ class Bench:
 
     def discard(self, simulation: Simulation) -> None:
         if simulation is not self.baseline:
-            shutil.rmtree(simulation.store)
+            drop_elements(simulation.store)
 
     def write(
         self,
@@ -221,5 +222,5 @@ class Bench:
                 [*notes, *more],
             )
         self.write(simulation, self.folder, headline, tables, notes, shortfalls)
-        publish(self.folder, self._output)
-        return open_results(self._output)
+        publish(self.stage)
+        return open_results(self.stage.parent)

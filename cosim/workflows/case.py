@@ -8,6 +8,7 @@ from pathlib import Path
 from cosim.inputs.catalogue import Catalogue
 from cosim.inputs.community import CommunityFiles, former_connection
 from cosim.inputs.designs import DesignSource
+from cosim.inputs.files import Files
 from cosim.inputs.given_design import GivenDesign, Schedules, existing_units
 from cosim.inputs.hashes import study_hashes
 from cosim.inputs.limits import read_limits
@@ -41,6 +42,7 @@ class Case:
     hashes: dict[str, str]
     catalogue: Catalogue
     existing: Design
+    fingerprint: str = ""
 
 
 def as_study(study: StudyLike) -> Study:
@@ -48,29 +50,38 @@ def as_study(study: StudyLike) -> Study:
 
 
 def prepare(study: Study) -> Case:
+    return prepare_with(study, None, None)[0]
+
+
+def _case(study: Study, files: Files) -> Case:
     source = source_of(study)
-    master, place = source.path(study.feeder.master), source.place("feeder", "master")
     with ThreadPoolExecutor(1) as aside:  # the feeder loads in a process of its own meanwhile
-        loading = aside.submit(load_feeder, master, place, study.feeder.voltage_bases_kv)
-        read, files = read_profiles(study), CommunityFiles.read(study)
+        loading = aside.submit(load_feeder, files, study.feeder)
+        read, tables = read_profiles(study, files), CommunityFiles.read(study, files)
     loaded = loading.result()
     feeder, horizon = loaded.feeder, read.profiles.horizon
     check_sites(read.sites, feeder)
-    community, notes = files.fit(feeder, horizon, read.catalogue)
+    community, notes = tables.fit(feeder, horizon, read.catalogue)
     by_load = assign_columns(read.load_columns, community.customers, feeder)
-    by_load, drawn = synthetic_loads(study, horizon, community.customers, feeder, by_load)
+    by_load, drawn = synthetic_loads(study, files, horizon, community.customers, feeder, by_load)
     profiles = replace(read.profiles, by_load=by_load)
-    existing, former = existing_units(study, feeder, profiles, read.catalogue), None
+    existing, former = existing_units(study, files, feeder, profiles, read.catalogue), None
     if (bus := study.source.grid_former) is not None:
         former = former_connection(feeder, bus, source.place("source", "grid_former"))
-    customers = community.customers if files.is_asked_for else ()
+    customers = community.customers if tables.is_asked_for else ()
     circuit = circuit_of(study, loaded, profiles, customers, existing, former)
 
-    hashes = study_hashes(study) | {f"feeder/{name}": own for name, own in loaded.hashes.items()}
+    hashes = {f"feeder/{name}": own for name, own in loaded.hashes.items()}
     return Case(
-        *(study, master, loaded, circuit, Checks.of(circuit.feeder, read_limits(study, horizon))),
-        community if files.is_asked_for else None,
-        (*circuit.notes, *read.notes, *drawn, *(notes if files.is_asked_for else ())),
+        *(
+            study,
+            source.path(study.feeder.master),
+            loaded,
+            circuit,
+            Checks.of(circuit.feeder, read_limits(study, horizon)),
+        ),
+        community if tables.is_asked_for else None,
+        (*circuit.notes, *read.notes, *drawn, *(notes if tables.is_asked_for else ())),
         *(hashes, read.catalogue, existing),
     )
 
@@ -84,15 +95,19 @@ def prepare_with(
     """The case, and a given design fitted to it."""
     if design is None and schedules is not None:
         raise InputError("schedules", "there is no design to schedule. Give one.")
-    given = None if design is None else GivenDesign.read(design, schedules, island_schedules)
-    case = prepare(study)
-    if given is None:
-        return case, Design(), None
-    built, notes = given.fit(
-        study, case.circuit.feeder, case.circuit.profiles, case.community, case.catalogue
-    )
-    case = replace(case, notes=(*notes, *case.notes), hashes=case.hashes | given.hashes())
-    return case, built, given
+    files = Files.of(study)
+    given = None if design is None else GivenDesign.read(files, design, schedules, island_schedules)
+    case, built, notes = _case(study, files), Design(), list[Note]()
+    if given is not None:
+        feeder, profiles = case.circuit.feeder, case.circuit.profiles
+        built, notes = given.fit(study, feeder, profiles, case.community, case.catalogue)
+        if isinstance(given.island_schedules, Path):
+            files.options(given.island_schedules)
+    files.refuse_unused()
+    # The feeder's files are read on another thread, so the order is set here.
+    of_files = sorted(files.notes, key=lambda note: note.message)
+    hashes = dict(sorted(study_hashes(study, files).items())) | case.hashes
+    return replace(case, notes=(*notes, *case.notes, *of_files), hashes=hashes), built, given
 
 
 def circuit_of(

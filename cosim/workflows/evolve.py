@@ -13,7 +13,6 @@ from cosim.model.design import Design
 from cosim.model.errors import Note
 from cosim.optimize.genetic import Evolution
 from cosim.results.opening import Results
-from cosim.simulate.simulator import result_of
 from cosim.workflows.bench import Bench, delivered
 from cosim.workflows.conclusion import no_design
 from cosim.workflows.fitness import Fitness, Judging, fitness_of, judge
@@ -57,11 +56,9 @@ def evolve(bench: Bench, problem: Problem, settings: Genetic) -> Results:
 
     def generation(number: int, sizes_kw: list[Floats]) -> list[_Tried]:
         designs = [problem.design(own) for own in sizes_kw]
-        tasks = [
-            bench.simulator.submit(judge, shared, bench.simulator.share(design))
-            for design in designs
-        ]
-        return [_Tried(number, d, result_of(task)) for d, task in zip(designs, tasks, strict=True)]
+        share, submit = bench.simulator.share, bench.simulator.submit
+        found = bench.remembered(designs, lambda design: submit(judge, shared, share(design)))
+        return [_Tried(number, *pair) for pair in zip(designs, found, strict=True)]
 
     tried, leaders = _search(
         bench, problem, settings, generation, [nothing] * problem.may_build_nothing

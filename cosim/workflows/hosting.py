@@ -8,15 +8,16 @@ from distributed import Client
 from cosim.inputs.designs import DesignSource
 from cosim.inputs.given_design import Schedules
 from cosim.inputs.hosting import hosting_section, read_question
+from cosim.inputs.study import Study
 from cosim.inputs.variation import varied
 from cosim.model.errors import Note
 from cosim.results.opening import Results
-from cosim.workflows.bench import Compute, Folder, open_bench
+from cosim.workflows.bench import open_bench
 from cosim.workflows.case import StudyLike, as_study, prepare_with
 from cosim.workflows.hosting_ground import COLUMNS, Ground, check_size
 from cosim.workflows.hosting_nodal import nodal
 from cosim.workflows.hosting_stochastic import stochastic
-from cosim.workflows.progress import Reporter
+from cosim.workflows.job import Folder, Job
 
 
 def hosting_capacity(
@@ -37,14 +38,20 @@ def hosting_capacity(
     `controls` and `exhaustive` override the keys of the study's `[hosting]`. The verdict is that
     of the feeder and `design` before anything more connects. The other arguments are `validate`'s.
     """
-    compute, reporter = Compute(client, workers, scheduler), Reporter(progress)
+    job = Job.of(output, client, workers, scheduler, progress)
     overrides = {"hosting.control": controls, "hosting.exhaustive": exhaustive}
     study = varied(as_study(study), {k: v for k, v in overrides.items() if v is not None})
-    case, built, _ = prepare_with(study, design, schedules)
+    return hosting_job(study, job, design, schedules)
+
+
+def hosting_job(
+    study: Study, job: Job, design: DesignSource | None, schedules: Schedules | None = None
+) -> Results:
+    case, built, given = prepare_with(study, design, schedules)
     question = read_question(study, case.circuit.feeder, case.circuit.profiles)
     check_size(case, question)
 
-    with open_bench(case, output, compute, reporter) as bench:
+    with open_bench(case, job, "hosting", *(given.values if given else ())) as bench:
         simulation = bench.simulate_unless_bare(built)
         if not simulation.tally.solved.all():
             return bench.finish(simulation, {}, {"hosting.csv": pd.DataFrame(columns=COLUMNS)})

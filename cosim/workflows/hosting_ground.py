@@ -1,6 +1,7 @@
 """What both hosting searches start from: the limits in force, and a survey on the workers."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,9 +75,8 @@ class Ground:
 
     def each(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
         """Run `task(circuit, brief, parts, *own)` on the workers, and yield the results."""
-        simulator = self.simulator
-        tasks = [simulator.submit(task, self._shared_brief, self._parts, *own) for own in arguments]
-        return map(result_of, tasks)
+        submit = partial(self.simulator.submit, task, self._shared_brief, self._parts)
+        return self.bench.remembered(arguments, lambda own: submit(*own))
 
     def cause(self, stop: Stop | None) -> dict[str, Any]:
         """The columns that say what stops a size; None stands for reaching `max_kw`."""

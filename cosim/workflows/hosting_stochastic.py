@@ -16,7 +16,7 @@ from cosim.model.design import Design, Unit
 from cosim.model.errors import InputError, Note
 from cosim.model.hosting import LIMITS, Newcomer
 from cosim.network.distance import line_ohms_from_source
-from cosim.results.folder import OPTIMUM
+from cosim.results.folder import OPTIMUM, staging
 from cosim.results.writing import design_frame, schedules_frame
 from cosim.workflows.bench import Bench
 from cosim.workflows.hosting_ground import Ground
@@ -197,14 +197,13 @@ def _optimum_kw(ground: Ground, newcomer: Newcomer, notes: list[Note]) -> float 
         community=None,
     )
     problem = read_problem(study, case.circuit.feeder, case.circuit.profiles, None, {})
-    output, stage = outer.folder / OPTIMUM / control.mode, outer.stage / OPTIMUM / control.mode
-    for folder in (output, stage):
-        folder.mkdir(parents=True)
+    output = outer.stage / OPTIMUM / control.mode
     bands = bands_for(case, problem)
-    bench = Bench(
-        case, ground.simulator, output, stage, outer.reporter, bands, ground.tally.allowed
-    )
-    results = optimise(bench, problem)
+    with staging(output, case.fingerprint) as (stage, _):
+        bench = Bench(case, ground.simulator, stage, outer.reporter, bands, ground.tally.allowed)
+        results = optimise(bench, problem)
+    (outer.folder / OPTIMUM).mkdir(exist_ok=True)
+    output.rename(outer.folder / OPTIMUM / control.mode)
     if not results.passed:
         notes.append(
             Note("suspicion", f"The optimiser found no design: {results.summary['reason']}")

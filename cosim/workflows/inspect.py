@@ -9,6 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.inputs.files import Files
+from cosim.inputs.study import Study
+from cosim.inputs.study_file import load_study
+from cosim.inputs.study_source import StudySource
 from cosim.model.connection import connect
 from cosim.model.errors import Note
 from cosim.model.feeder import Feeder
@@ -27,13 +31,29 @@ class Inspection:
     buses: pd.DataFrame
 
 
-def inspect(master: str | os.PathLike[str]) -> Inspection:
-    """Load a feeder from its master file, and describe it."""
-    loaded = load_feeder(Path(master), "feeder")
+def inspect(
+    master: str | os.PathLike[str],
+    *,
+    loads: str | os.PathLike[str] | None = None,
+    kv: float | None = None,
+) -> Inspection:
+    """Load a feeder and describe it.
+
+    `master` is an OpenDSS master, a MATPOWER case, a table of lines with its `loads` and `kv`, or
+    a study file, whose feeder is then taken.
+    """
+    if Path(master).suffix.lower() == ".toml":
+        study = load_study(master)
+    else:
+        study = Study(
+            StudySource("", Path.cwd()), feeder={"master": master, "loads": loads, "kv": kv}
+        )
+    files = Files.of(study)
+    loaded = load_feeder(files, study.feeder)
     feeder = loaded.feeder
     # The notes on shapes are those of a study that gives nothing but the feeder.
     year = Profiles(Horizon(datetime(2021, 1, 1), 3600, 8760), None, {})
-    notes = list(build_circuit(loaded, year, constant_power_loads=False).notes)
+    notes = [*build_circuit(loaded, year, constant_power_loads=False).notes, *files.notes]
     if not loaded.snapshot.solved:
         message = "The feeder as it stands does not converge, or its controls do not settle"
         notes.insert(0, Note("suspicion", message))

@@ -72,19 +72,18 @@ class Island:
         )
         checks = replace(case.checks, source=None)  # the utility is gone
         stage = supplied.stage / ISLAND
-        stage.mkdir()
+
         self.bench = Bench(
             replace(case, circuit=circuit, checks=checks, community=None, notes=circuit.notes),
             Simulator(supplied.simulator.client, circuit),
-            *(stage, stage, supplied.reporter, np.zeros(len(self.steps), int), supplied.allowed),
+            *(stage, supplied.reporter, np.zeros(len(self.steps), int), supplied.allowed),
         )
 
     def scheduled(self, design: Design, given: GivenDesign) -> Design:
-        profiles, order = (
-            self.bench.case.circuit.profiles,
-            self.bench.case.study.profiles.date_order,
+        profiles = self.bench.case.circuit.profiles
+        return with_schedules(
+            design, given.island_schedules, profiles, given.files, check_energy=False
         )
-        return with_schedules(design, given.island_schedules, profiles, order, check_energy=False)
 
     def simulate(self, design: Design, supplied: Simulation) -> "IslandRun":
         """`design` has the outage's schedules, and `supplied` is the same units on the grid."""

@@ -1,9 +1,11 @@
 """The power flows and the workers that the cost optimiser may call on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
+from distributed import Future
 
 from cosim.model.arrays import Floats, Ints
 from cosim.model.design import Design
@@ -15,8 +17,11 @@ from cosim.opendss.model import Circuit, build_overlay
 from cosim.opendss.probing import measure
 from cosim.optimize.dispatch import Window
 from cosim.optimize.program import Answer
+from cosim.simulate.simulator import result_of
 from cosim.simulate.tally import Tally
 from cosim.workflows.bench import Bench
+
+T = TypeVar("T")
 
 
 class BenchNetwork:
@@ -26,10 +31,12 @@ class BenchNetwork:
         self._bench, self.profiles = bench, bench.case.circuit.profiles
         self.latest: Tally = bench.baseline.tally
 
+    def remember(self, work: Callable[[], T]) -> T:
+        return self._bench.journal.remember(work)
+
     def measure(self, design: Design, steps: Ints) -> Readings:
         self._bench.reporter.redraw()
-        arguments = (self._states(steps), design, steps)
-        return next(self._bench.simulator.each(_measure, [arguments]))
+        return result_of(self._bench.simulator.call(_measure, self._states(steps), design, steps))
 
     def typical_point(self, upgrades: Sequence[Upgrade]) -> OperatingPoint:
         """The feeder without units, at a lightly loaded step, midway between import and export."""
@@ -44,9 +51,12 @@ class BenchNetwork:
         return point
 
     def solve_all(self, windows: Sequence[Window]) -> list[Answer]:
-        arguments = [(self._states(window.scene.stretch.steps), window) for window in windows]
+        def submit(window: Window) -> Future:
+            states = self._states(window.scene.stretch.steps)
+            return self._bench.simulator.call(_schedule, states, window)
+
         answers = []
-        for answer in self._bench.simulator.each(_schedule, arguments):
+        for answer in self._bench.remembered(windows, submit):
             self._bench.reporter.redraw()
             answers.append(answer)
         return answers

@@ -4,19 +4,20 @@ import numpy as np
 from distributed import Client
 
 from cosim.inputs.candidates import optimize_section, read_problem
+from cosim.inputs.study import Study
 from cosim.model.arrays import Floats, Ints
 from cosim.model.candidates import Problem
 from cosim.model.envelope import output_bands
 from cosim.optimize.evidence import Evidence, mean_output
 from cosim.optimize.optimiser import Optimiser
 from cosim.results.opening import Results
-from cosim.workflows.bench import Bench, Compute, Folder, Simulation, open_bench
+from cosim.workflows.bench import Bench, Simulation, open_bench
 from cosim.workflows.case import Case, StudyLike, as_study, prepare
 from cosim.workflows.conclusion import conclude
+from cosim.workflows.job import Folder, Job
 from cosim.workflows.linear_models import require_fitting_model
 from cosim.workflows.plan import plan
 from cosim.workflows.plan_checks import check_plan, check_prices, short_of_supply
-from cosim.workflows.progress import Reporter
 from cosim.workflows.rounds import RoundLog
 
 
@@ -37,8 +38,11 @@ def run(
 
     Bad input raises `InputError`. A design that fails is a result: see `Results.verdict`.
     """
-    compute, reporter = Compute(client, workers, scheduler), Reporter(progress)
-    study = as_study(study)
+    job = Job.of(output, client, workers, scheduler, progress)
+    return run_job(as_study(study), job)
+
+
+def run_job(study: Study, job: Job) -> Results:
     optimize_section(study)
     case = prepare(study)
     feeder, profiles = case.circuit.feeder, case.circuit.profiles
@@ -49,13 +53,13 @@ def run(
 
         if problem.objective == "min_cost":
             check_prices(case, problem)
-        with open_bench(case, output, compute, reporter) as bench:
+        with open_bench(case, job, "run") as bench:
             return evolve(bench, problem, problem.genetic)
     if problem.is_planned:
         setting = check_plan(case, problem)
-        with open_bench(case, output, compute, reporter) as bench:
+        with open_bench(case, job, "run") as bench:
             return plan(bench, setting)
-    with open_bench(case, output, compute, reporter, bands_for(case, problem)) as bench:
+    with open_bench(case, job, "run", bands=bands_for(case, problem)) as bench:
         return optimise(bench, problem)
 
 
@@ -74,7 +78,14 @@ def optimise(bench: Bench, problem: Problem) -> Results:
         return conclude(bench, log, "infeasible", bare_is_best=False, reason=reason)
     baseline = _evidence(np.zeros(len(problem.sites)), bench.baseline)
     optimiser = Optimiser(
-        problem, feeder, profiles, case.checks, bench.allowed, baseline, bench.probe
+        problem,
+        feeder,
+        profiles,
+        case.checks,
+        bench.allowed,
+        baseline,
+        bench.probe,
+        bench.journal.remember,
     )
     while True:
         label = f"Round {log.count + 1}"

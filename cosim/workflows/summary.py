@@ -78,6 +78,7 @@ def summarise(
             for note in (*notes, *_beyond_the_verdict(case, tally, baseline), *case.notes)
         ],
         "input_hashes": case.hashes,
+        "fingerprint": case.fingerprint,
     }
 
 

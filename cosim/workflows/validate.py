@@ -4,11 +4,12 @@ from distributed import Client
 
 from cosim.inputs.designs import DesignSource
 from cosim.inputs.given_design import Schedules
+from cosim.inputs.study import Study
 from cosim.results.opening import Results
-from cosim.workflows.bench import Compute, Folder, open_bench
+from cosim.workflows.bench import open_bench
 from cosim.workflows.case import StudyLike, as_study, prepare_with
 from cosim.workflows.island import Island, require_former
-from cosim.workflows.progress import Reporter
+from cosim.workflows.job import Folder, Job
 
 
 def validate(
@@ -29,11 +30,21 @@ def validate(
     as it is. `schedules` defaults to `NAME_schedules.csv` beside `NAME.csv`, and
     `island_schedules` to `NAME_island_schedules.csv`. The other arguments are those of `run`.
     """
-    compute, reporter = Compute(client, workers, scheduler), Reporter(progress)
-    case, built, given = prepare_with(as_study(study), design, schedules, island_schedules)
+    job = Job.of(output, client, workers, scheduler, progress)
+    return validate_job(as_study(study), job, design, schedules, island_schedules)
+
+
+def validate_job(
+    study: Study,
+    job: Job,
+    design: DesignSource | None,
+    schedules: Schedules | None = None,
+    island_schedules: Schedules | None = None,
+) -> Results:
+    case, built, given = prepare_with(study, design, schedules, island_schedules)
     outage = case.community and case.community.outage
     former = require_former(case, built.units) if outage and given else None
-    with open_bench(case, output, compute, reporter) as bench:
+    with open_bench(case, job, "validate", *(given.values if given else ())) as bench:
         simulation = bench.simulate_unless_bare(built)
         if given is None or former is None or not simulation.tally.solved.all():
             unmet = ["Nothing is built that could form an island."] * bool(outage and not given)

@@ -1,0 +1,97 @@
+"""Where one command runs and writes, and what it makes of work that it left unfinished."""
+
+import os
+import shutil
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from dask.base import tokenize
+from distributed import Client
+
+import cosim
+from cosim.inputs.study import sections_of
+from cosim.inputs.text import sha256
+from cosim.results.folder import check_output, finished_summary, output_folder, staging
+from cosim.simulate.cluster import check_choice, connected
+from cosim.workflows.case import Case
+from cosim.workflows.progress import Reporter
+
+Folder = str | os.PathLike[str]
+_STORED_BYTES = 3.2  # for each value of four, after compression
+_EARLIER_WORK = {
+    "kept": "Going on from the work that an earlier run finished.",
+    "dropped": "The input has changed since an earlier run broke off, so this one starts afresh.",
+}
+
+
+class AlreadyDoneError(Exception):
+    """A batch's case has finished results from the same input."""
+
+
+@dataclass(frozen=True)
+class Job:
+    output: Path
+    client: Client | None
+    workers: int | None
+    scheduler: str | None
+    reporter: Reporter
+    keeps_finished: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        output: Folder | None,
+        client: Client | None,
+        workers: int | None,
+        scheduler: str | None,
+        progress: bool,
+    ) -> "Job":
+        check_choice(client, workers, scheduler)
+        return cls(output_folder(output), client, workers, scheduler, Reporter(progress))
+
+    @contextmanager
+    def open(self, fingerprint: str, inputs: Sequence[Path]) -> Iterator[tuple[Path, Client]]:
+        """Check the output folder, and give a working folder and workers."""
+        check_output(self.output, inputs)
+        done = finished_summary(self.output) if self.keeps_finished else None
+        if done is not None and done.get("fingerprint") == fingerprint:
+            raise AlreadyDoneError
+        with (
+            staging(self.output, fingerprint) as (stage, earlier),
+            connected(self.client, self.workers, self.scheduler) as client,
+        ):
+            if earlier:
+                self.reporter.say(_EARLIER_WORK[earlier])
+            if not client.nthreads():
+                self.reporter.say("Waiting for a worker to join the scheduler.")
+            yield stage, client
+
+    def warn_of_room(self, case: Case, simulations: int) -> None:
+        """`simulations` is how many are on disk at once."""
+        feeder, steps = case.circuit.feeder, case.circuit.profiles.horizon.steps
+        values = (
+            len(feeder.meters.names) + len(feeder.branches.names) + 4 * len(case.circuit.customers)
+        )
+        needed = _STORED_BYTES * simulations * steps * (values + 20)
+        there = next(path for path in (self.output, *self.output.parents) if path.exists())
+        if needed > (free := shutil.disk_usage(there).free):
+            warnings.warn(
+                f"This needs about {needed / 1e9:,.1f} GB in {self.output}, and {free / 1e9:,.1f} GB "
+                "are free. Make room, choose another folder, or shorten the study.",
+                stacklevel=2,
+            )
+
+
+def fingerprint_of(case: Case, *more: object) -> str:
+    """Of all that the results depend on: files, values given in Python, and cosim itself."""
+    return str(tokenize(case.hashes, sections_of(case.study), more, _own_code()))
+
+
+@cache
+def _own_code() -> str:
+    files = sorted(Path(cosim.__file__).parent.rglob("*.py"))
+    return sha256(b"".join(path.read_bytes() for path in files))
