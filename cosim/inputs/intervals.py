@@ -67,7 +67,8 @@ class Intervals:
             return replace(found, values=np.nan_to_num(values))
         # A long gap is cut into steps, so that a line across it can slope.
         cuts = [
-            np.arange(*self.edges_s[k : k + 2], self.step_s) for k in np.flatnonzero(is_missing)
+            np.arange(self.edges_s[k], self.edges_s[k + 1], self.step_s or 3600)
+            for k in np.flatnonzero(is_missing)
         ]
         edges_s = np.unique(np.concatenate([self.edges_s, *cuts]))
         values = values[np.searchsorted(self.edges_s, edges_s[:-1], "right") - 1]

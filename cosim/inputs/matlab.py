@@ -37,7 +37,7 @@ _MOST_EXPRESSION = 500
 def evaluate(text: str, name: str) -> tuple[dict[str, Any], dict[str, int], set[str]]:
     """The fields of the case, the line of each, and those that a later statement changes."""
     known: dict[str, Any] = {}
-    lines, changed = {}, set()
+    lines, changed = dict[str, int](), set[str]()
     for line, statement in _statements(text):
         if _IDLE.fullmatch(statement):
             continue
@@ -64,7 +64,7 @@ def evaluate(text: str, name: str) -> tuple[dict[str, Any], dict[str, int], set[
             raise InputError(
                 f"{name}, line {line}",
                 f'"{" ".join(statement.split())[:70]}" cannot be worked out here, and may change '
-                "the case. Write the case out with MATPOWER's savecase, which leaves plain numbers.",
+                "the case. Write it out with MATPOWER's savecase, which leaves plain numbers.",
             ) from None
     return {key.partition(".")[2]: own for key, own in known.items() if "." in key}, lines, changed
 

@@ -61,7 +61,8 @@ class Series:
         if first < 0 or last == len(edges_s):
             raise InputError(
                 self.name,
-                f"it covers {self.start:%Y-%m-%d %H:%M} to {self.end(horizon.step_s):%Y-%m-%d %H:%M}, "
+                f"it covers {self.start:%Y-%m-%d %H:%M} to "
+                f"{self.end(horizon.step_s):%Y-%m-%d %H:%M}, "
                 f"but the study runs from {horizon.start:%Y-%m-%d %H:%M} to "
                 f"{horizon.end:%Y-%m-%d %H:%M}. Extend it, set start and end under [time], or set "
                 "typical = true for it under [files].",
@@ -73,7 +74,7 @@ class Series:
         return resample(values, edges_s[first : last + 1] - wanted_s[0], horizon.edges_s())
 
     def _laid_over(self, horizon: Horizon) -> tuple[Floats, np.ndarray]:
-        """Edges over the horizon's days, and the sample after each. 29 February repeats the 28th."""
+        """Edges over the horizon's days, and the sample after each. A leap day repeats."""
         own_days = pd.date_range(self.start + timedelta(hours=12), periods=366, normalize=True)
         is_leap = ((own_days[:365].month == 2) & (own_days[:365].day == 29)).any()
         year_s = (365 + int(is_leap)) * _DAY_S

@@ -117,7 +117,7 @@ class ProfilesSection(Section):
     temperature: Profile | None = Field(default=None, description="Of the air in °C, likewise.")
     weather: Annotated[tuple[Path, ...], BeforeValidator(one_or_more)] = Field(
         default=(),
-        description="A TMY3, EPW, NSRDB, PVGIS or PVWatts file, a wind `.srw` file, or one of each.",
+        description="A TMY3, EPW, NSRDB, PVGIS or PVWatts file, a wind `.srw`, or one of each.",
     )
     tilt_deg: Number | None = Field(
         default=None, ge=0, le=90, description="Array tilt, with `weather`. Default: the latitude."

@@ -42,10 +42,16 @@ def read_bytes(path: Path, place: str, most_mb: int = MOST_MB) -> bytes:
         ) from None
 
 
-def decode(data: bytes, name: str) -> str:
-    """Decode as Unicode, with any bytes that are not taken as Windows-1252. Lines end in \\n."""
+def decode(data: bytes, name: str, legacy: str | None = None) -> str:
+    """Decode as Unicode, or else as `legacy`, by default Windows-1252. Lines end in a line feed."""
     encoding = _encoding(data)
-    text = data.decode(encoding, errors="cosim_cp1252" if "8" in encoding else "replace")
+    if legacy and not is_unicode(data):
+        try:
+            text = data.decode(legacy)
+        except UnicodeDecodeError:
+            raise InputError(name, f'it is not in "{legacy}". Correct its encoding.') from None
+    else:
+        text = data.decode(encoding, errors="cosim_cp1252" if "8" in encoding else "replace")
     # Some published models carry a stray NUL; binary files have runs of them.
     if "\0\0" in text.rstrip("\0") or text[:1] == "\0":
         raise InputError(name, "this is not a text file. Save it as plain text or CSV, in UTF-8.")

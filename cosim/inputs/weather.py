@@ -87,8 +87,8 @@ def _clock_offset_h(weather: Weather, position: tuple[float, float, float], file
     ):
         raise InputError(
             weather.name,
-            f"its daylight is {abs(off_h):.1f} h {'later' if off_h > 0 else 'earlier'} than the sun "
-            "at the longitude and time zone in its header. Correct the header.",
+            f"its daylight is {abs(off_h):.1f} h {'later' if off_h > 0 else 'earlier'} than the "
+            "sun at the longitude and time zone in its header. Correct the header.",
         )
     return weather.utc_offset_h
 

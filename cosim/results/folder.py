@@ -86,8 +86,8 @@ def staging(output: Path, fingerprint: str) -> Iterator[tuple[Path, str]]:
         if error.errno not in _FULL:
             raise
         raise NoRoomError(
-            f"There is no room to write to {output} ({error.strerror}). Earlier results are as they "
-            "were. Make room and run the same command again, which goes on from its finished work."
+            f"There is no room to write to {output} ({error.strerror}). Earlier results are "
+            "intact. Make room and run the same command again, which goes on from its finished work."
         ) from None
     finally:
         lock.release()

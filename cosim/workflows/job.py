@@ -80,8 +80,8 @@ class Job:
         there = next(path for path in (self.output, *self.output.parents) if path.exists())
         if needed > (free := shutil.disk_usage(there).free):
             warnings.warn(
-                f"This needs about {needed / 1e9:,.1f} GB in {self.output}, and {free / 1e9:,.1f} GB "
-                "are free. Make room, choose another folder, or shorten the study.",
+                f"This needs about {needed / 1e9:,.1f} GB in {self.output}, and "
+                f"{free / 1e9:,.1f} GB are free. Make room, choose another folder, or shorten the study.",
                 stacklevel=2,
             )
 
