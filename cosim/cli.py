@@ -2,6 +2,7 @@
 
 import json
 import shlex
+import signal
 import sys
 import traceback
 import warnings
@@ -244,6 +245,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a bus name must not cost a finished run
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+    signal.signal(signal.SIGINT, _interrupt)
     try:
         app()
     except CosimError as error:
@@ -253,6 +255,13 @@ def main() -> None:
         # Python's own status would be 1, which scripts would take for a verdict.
         traceback.print_exc()
         sys.exit(CosimError.exit_status)
+
+
+def _interrupt(*_: object) -> NoReturn:
+    # A second Ctrl-C does not wait for the clearing up.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    print("\nStopping. The same command goes on from the finished work.", file=sys.stderr)
+    raise KeyboardInterrupt
 
 
 def _study_file(study: Path | None) -> Path:

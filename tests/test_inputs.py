@@ -9,6 +9,7 @@ from support import IEEE13, design, hours, noted, public_feeder, series, study
 
 import cosim
 from cosim.inputs.designs import design_table
+from cosim.inputs.files import Files
 from cosim.inputs.profiles import read_profiles
 from cosim.inputs.spreadsheet import guard, unguard
 from cosim.opendss.syntax import quoted, tokens
@@ -60,7 +61,7 @@ NO_CLUSTER = {"scheduler": "never-reached://"}  # so these errors come before an
         ("pv.csv", "pv2.csv", r'line 4, profiles.pv: .*does not exist. Did you mean "pv.csv"'),
         ("Master.dss", "Gone.dss", "line 2, feeder.master: .*does not exist"),
         ('"pv.csv"', '"data\\pv.csv"', "line 4.*with / in place of"),
-        ('pv = "pv.csv"', 'weather = "pv.csv"', "not a TMY3 or EPW"),
+        ('pv = "pv.csv"', 'weather = "pv.csv"', "not a TMY3, EPW"),
         ('pv = "pv.csv"', "pv = 0", "zero at every step"),
         ("[[optimize.candidates]]", "[optimize.candidates]", r"\[\[like.this\]\]"),
     ],
@@ -83,6 +84,7 @@ def read_pv(tmp_path, content, **profiles):
     "content",
     [
         PV.encode("utf-8-sig"),
+        PV.replace("time,value\n", ""),
         PV.replace("\n", ",remarks\n"),
         PV.replace("\n", "\r\n").encode("utf-16"),
         ("Süd site\n\n" + PV + ",\n").encode("cp1252"),
@@ -114,7 +116,7 @@ def test_a_profile_reads_the_same_however_it_was_saved(tmp_path, content):
         ("12:00", "11:00", "row 4: .*does not come after"),
         ("13 11", "32 11", "row 3: .*is not a time"),
         ("2021-03-13", "03/04/2021", "row 2: .*date_order"),
-        ("time,value\n", "", "no header row"),
+        (PV, "when,what\nlater,more", "no header row"),
     ],
 )
 def test_a_bad_profile_names_its_row(tmp_path, old, new, problem):
@@ -176,11 +178,11 @@ def test_one_phase_of_an_ungrounded_bus_is_refused():
 def test_bus_names_stay_text_and_a_misspelt_column_is_not_ignored(tmp_path):
     path = tmp_path / "design.csv"
     path.write_text("Name;Kind;Bus;kW\na;pv;007;1,5\nb;pv;611.10;2\n")
-    table = design_table(path)
+    table = design_table(Files.of(study(IEEE13)), path)
     assert (table.columns["bus"], table.numbers("kw").tolist()) == (["007", "611.10"], [1.5, 2])
     path.write_text("name,kind,bus,kw,contrl\n")
     with pytest.raises(cosim.InputError, match='Did you mean "control"'):
-        design_table(path)
+        design_table(Files.of(study(IEEE13)), path)
 
 
 @given(st.text("'=+-@a \t"))

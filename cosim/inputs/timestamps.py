@@ -89,7 +89,7 @@ def parse_stamps(cells: Sequence[str], table: Table, place_of: Callable[[int], s
 def looks_like_a_stamp(cell: str) -> bool:
     text = " ".join(cell.lower().split())
     found = _STAMP.fullmatch(text)
-    day = found and _day(found["date"])
+    day = found and ":" not in found["date"] and _day(found["date"])
     return bool(day and found and (day[0] or found["hour"]))
 
 

@@ -1,5 +1,6 @@
 """PV and wind output from a weather file, through pvlib."""
 
+from dataclasses import replace
 from datetime import datetime, timedelta
 from importlib.util import find_spec
 from pathlib import Path
@@ -48,6 +49,7 @@ def weather_series(study: Study, files: Files, weather: Weather) -> dict[str, Se
         files.note(Note("assumption", message))
     else:
         offset_h = _clock_offset_h(weather, weather.position, files)
+        weather = _at_true_moments(weather, weather.position, offset_h, files)
         year = _on_array(study, files, weather, weather.position, offset_h)
     shift_h = 0.0 if offset_h is None else _local_offset_h(weather, offset_h, files) - offset_h
     # A sample well off the middle of its step is centred on its own moment.
@@ -91,6 +93,29 @@ def _clock_offset_h(weather: Weather, position: tuple[float, float, float], file
             "sun at the longitude and time zone in its header. Correct the header.",
         )
     return weather.utc_offset_h
+
+
+def _at_true_moments(
+    weather: Weather, position: tuple[float, float, float], offset_h: float, files: Files
+) -> Weather:
+    """Some files label samples half a step off. GHI = DHI + DNI cos(zenith) tells their moment."""
+    import pvlib
+
+    if "ghi" not in weather.values:
+        return weather
+    rows = np.flatnonzero(weather.values["dni"] > 200)[::7]
+    sky, shifts_h = weather.values.iloc[rows], weather.step_h * np.array([0.0, -0.5, 0.5])
+    hours = weather.middle_h - offset_h + weather.step_h * rows + shifts_h[:, None]
+    times = pd.Timestamp(_NEW_YEAR, tz="UTC") + pd.to_timedelta(hours.ravel(), unit="h")
+    zenith = pvlib.solarposition.get_solarposition(times, *position)["zenith"].to_numpy()
+    beam = sky["dni"].to_numpy() * np.cos(np.radians(zenith.reshape(3, -1))).clip(0)
+    misfit = np.abs((sky["ghi"] - sky["dhi"]).to_numpy() - beam).sum(axis=1)
+    if not misfit.min() < misfit[0] / 4:
+        return weather
+    shift_h = float(shifts_h[misfit.argmin()])
+    message = f"The irradiances fit the sun {60 * shift_h:+g} min from their stamps, and go there"
+    files.note(Note("repair", message, (weather.name,)))
+    return replace(weather, middle_h=weather.middle_h + shift_h)
 
 
 def _on_array(

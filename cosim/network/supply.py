@@ -1,7 +1,7 @@
 """How the source's power and the losses change with the power at a few ports."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +20,11 @@ class Supply:
     source_kva: Complexes  # (column, phase)
     loss_curvature: Floats  # (column, column)
     by_volt: Complexes  # (node, column)
+
+    def one_for_one(self) -> "Supply":
+        """As if a kVA at any port were one less from the source, whatever the losses do."""
+        size = np.abs(self.source_kva.sum(axis=1, keepdims=True))
+        return replace(self, source_kva=self.source_kva / np.maximum(size, 1e-9))
 
     def loss_slopes(self, volts: Complexes) -> Floats:
         """(step, column), where a power flow has found these voltages."""

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from cosim.model.errors import CosimError, EngineError
+from cosim.opendss.engine import engine
 
 T = TypeVar("T")
 
@@ -22,7 +23,9 @@ _START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
     f"from {__name__} import _serve; _serve()"
 )
+_CRASHED = "OpenDSS crashed on this model."
 _engine_thread = ThreadPoolExecutor(1, "opendss")
+_idle: list["Child"] = []
 
 
 class CrashError(EngineError):
@@ -38,6 +41,7 @@ class Child:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
         )
         self._send([str(Path(entry).absolute()) for entry in sys.path])
 
@@ -46,10 +50,14 @@ class Child:
             self._send((task, arguments))
             answer = pickle.load(self._process.stdout)
         except (EOFError, BrokenPipeError, pickle.UnpicklingError):
-            raise CrashError("OpenDSS crashed on this model.") from None
+            raise CrashError(_CRASHED) from None
         if isinstance(answer, CosimError):
             raise answer
         return answer
+
+    @property
+    def is_alive(self) -> bool:
+        return self._process.poll() is None
 
     def close(self) -> None:
         self._process.kill()
@@ -61,6 +69,53 @@ class Child:
     def _send(self, value: object) -> None:
         pickle.dump(value, self._process.stdin)
         self._process.stdin.flush()
+
+
+def apart(task: Callable[..., T], *arguments: Any) -> T:
+    """Run a task in a process that ends with it.
+
+    On Linux that is a fork of a child which stays, and has paid for its imports once.
+    """
+    try:
+        child = _idle.pop()
+    except IndexError:
+        child = Child()
+    if not child.is_alive:  # Ctrl-C in a notebook reaches it too
+        child.close()
+        child = Child()
+    can_stay = False
+    try:
+        if sys.platform != "linux":
+            return child.call(task, *arguments)
+        answer = pickle.loads(child.call(_forked, task, arguments))
+        can_stay = True
+    finally:
+        _idle.append(child) if can_stay else child.close()
+    if isinstance(answer, CosimError):
+        raise answer
+    return answer
+
+
+@atexit.register
+def _close_idle() -> None:
+    while _idle:
+        _idle.pop().close()
+
+
+def _forked(task: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
+    engine()
+    reading, writing = os.pipe()
+    if not (process := os.fork()):
+        try:
+            with os.fdopen(writing, "wb") as pipe:
+                pickle.dump(_answer(task, arguments), pipe)
+            os._exit(0)
+        finally:
+            os._exit(1)
+    os.close(writing)
+    with os.fdopen(reading, "rb") as pipe:
+        answer = pipe.read()
+    return pickle.dumps(CrashError(_CRASHED)) if os.waitpid(process, 0)[1] else answer
 
 
 def in_turn(task: Callable[..., T], *arguments: Any) -> T:
@@ -91,12 +146,14 @@ def _serve() -> None:
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # the engine prints, at times
     while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
-        try:
-            task, arguments = pickle.load(sys.stdin.buffer)
-            answer = task(*arguments)
-        except CosimError as error:
-            answer = error
-        except Exception:
-            answer = EngineError(f"The engine's process failed.\n{traceback.format_exc()}")
-        pickle.dump(answer, answers)
+        pickle.dump(_answer(*pickle.load(sys.stdin.buffer)), answers)
         answers.flush()
+
+
+def _answer(task: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    try:
+        return task(*arguments)
+    except CosimError as error:
+        return error
+    except Exception:
+        return EngineError(f"The engine's process failed.\n{traceback.format_exc()}")

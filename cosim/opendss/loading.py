@@ -1,23 +1,18 @@
 """Load an unfamiliar feeder in a disposable process, because a bad model can kill the engine."""
 
-from contextlib import closing
-
 from cosim.inputs.feeder_file import read_balanced
 from cosim.inputs.files import Files
 from cosim.inputs.study import FeederSection
 from cosim.model.errors import InputError
 from cosim.opendss.describe import LoadedFeeder, describe
-from cosim.opendss.isolation import Child, CrashError
+from cosim.opendss.isolation import CrashError, apart
 
 
 def load_feeder(files: Files, asked: FeederSection) -> LoadedFeeder:
     master, place = files.source.path(asked.master), files.source.place("feeder", "master")
     balanced, encoding = read_balanced(files, master, asked), files.encoding_of(master)
     try:
-        with closing(Child()) as child:
-            return child.call(
-                describe, master.absolute(), place, asked.voltage_bases_kv, balanced, encoding
-            )
+        return apart(describe, master.absolute(), place, asked.voltage_bases_kv, balanced, encoding)
     except CrashError:
         raise InputError(
             master.name,

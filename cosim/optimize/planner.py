@@ -132,6 +132,8 @@ class Planner:
         self._slopes = [slopes_at(feeder, setting.ports, point) for point in points]
         is_needed = setting.counts_losses or self._watch
         self._supply = supply_at(feeder, setting.ports, points[0]) if is_needed else None
+        if self._supply and setting.problem.network == "none":
+            self._supply = self._supply.one_for_one()
         if upgrades:  # readings are over the old ratings
             self._slopes = [
                 replace(s, flows=s.flows * self._growth(upgrades, True)) for s in self._slopes

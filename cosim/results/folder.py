@@ -87,7 +87,7 @@ def staging(output: Path, fingerprint: str) -> Iterator[tuple[Path, str]]:
             raise
         raise NoRoomError(
             f"There is no room to write to {output} ({error.strerror}). Earlier results are "
-            "intact. Make room and run the same command again, which goes on from its finished work."
+            "intact. Make room and run the same command, which goes on from its finished work."
         ) from None
     finally:
         lock.release()

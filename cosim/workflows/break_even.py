@@ -1,5 +1,6 @@
 """Find the value of one study key at which a design starts to pay."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -43,7 +44,8 @@ def find_break_even(gain_at: Callable[[float], float | None], low: float, high: 
         misses = misses + 1 if abs(yes - no) > before / 2 else 0
         x = (yes + no) / 2
         (x1, gain1), (x2, gain2) = ([*paying.items()] * 2)[-2:]
-        if gain2 < gain1 and misses < 2:
+        halvings_left = math.log2(abs(yes - no) / tolerance) + 2
+        if gain2 < gain1 and misses < 3 and len(gains) + halvings_left < _MOST_RUNS:
             root = x2 - gain2 * (x2 - x1) / (gain2 - gain1)
             guess = root + 0.4 * tolerance * towards * (1 if abs(root - yes) < tolerance else -1)
             x = guess if min(yes, no) < guess < max(yes, no) else x

@@ -81,7 +81,7 @@ class Job:
         if needed > (free := shutil.disk_usage(there).free):
             warnings.warn(
                 f"This needs about {needed / 1e9:,.1f} GB in {self.output}, and "
-                f"{free / 1e9:,.1f} GB are free. Make room, choose another folder, or shorten the study.",
+                f"{free / 1e9:,.1f} GB are free. Make room, or choose another folder.",
                 stacklevel=2,
             )
 
