@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 import typer
 
 import cosim
+from cosim.head_start import head_start
 from cosim.model.errors import EXIT_STATUS, CosimError, InputError
 
 if TYPE_CHECKING:
@@ -78,6 +79,7 @@ def run(
 ) -> None:
     """Optimise and validate until the design holds."""
     file = _study_file(study)
+    head_start(scheduler is None)
     folder = output or file.parent / "results"
     _close(
         cosim.run(file, output=folder, workers=workers, scheduler=scheduler, progress=not quiet),
@@ -97,6 +99,7 @@ def validate(
 ) -> None:
     """Judge a given design, or the feeder as it is."""
     file = _study_file(study)
+    head_start(scheduler is None)
     folder = output or file.parent / "validation"
     results = cosim.validate(
         file,
@@ -130,6 +133,7 @@ def hosting(
     from cosim.display.hosting import show_hosting
 
     file = _study_file(study)
+    head_start(scheduler is None)
     folder = output or file.parent / "hosting"
     results = cosim.hosting_capacity(
         file,
@@ -173,6 +177,7 @@ def batch(
     quiet: Quiet = False,
 ) -> None:
     """Run many studies, feeders or parameter values, with a row for each."""
+    head_start(scheduler is None)
     from cosim.display.hosting import show_batch
     from cosim.inputs.variation import read_sweep
 
@@ -210,6 +215,7 @@ def inspect(
     ] = False,
 ) -> None:
     """Show what is in a feeder, and what looks wrong with it."""
+    head_start(has_local_workers=False)
     from cosim.display.inspection import show_inspection
 
     inspection = cosim.inspect(master, loads=loads, kv=kv)

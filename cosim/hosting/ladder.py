@@ -85,8 +85,8 @@ class Ladder:
                 if rung
                 else Reading(self._yard.survey.at(step), None, self._yard.positions[step], 0j)
             )
-            if rung and self._yard.trials.hunting:
-                self._hunting[step, rung] = self._yard.trials.hunting
+            if rung and self._yard.trials.run.hunting:
+                self._hunting[step, rung] = self._yard.trials.run.hunting
         return self._readings[step, rung]
 
     def first_stop(

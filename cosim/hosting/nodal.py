@@ -65,7 +65,11 @@ def nodal_task(
 
 
 def _capacity(yard: Yard, search: Search, wishes: Wishes, alone: Mapping[str, Gauges]) -> Capacity:
-    gauges, rows, before = yard.brief.gauges, np.arange(len(yard.output)), yard.trials.power_flows
+    gauges, rows, before = (
+        yard.brief.gauges,
+        np.arange(len(yard.output)),
+        yard.trials.run.power_flows,
+    )
     stop = search.first_stop(gauges, rows, soonest(wishes.broken.values()))
     by_criterion: dict[str, Stop | None] = {}
     for name, own in alone.items():
@@ -83,7 +87,7 @@ def _capacity(yard: Yard, search: Search, wishes: Wishes, alone: Mapping[str, Ga
     capacity_kw = search.kw_of(stop)
     asked_kw = [*wishes.flexible_kw, *(capacity_kw * ratio for ratio in wishes.flexible_ratio)]
     flexible = [] if wishes.broken else [_flexible(yard, search, kw) for kw in asked_kw]
-    return Capacity(stop, by_criterion, by_cell, flexible, yard.trials.power_flows - before)
+    return Capacity(stop, by_criterion, by_cell, flexible, yard.trials.run.power_flows - before)
 
 
 def _by_cell(

@@ -96,7 +96,7 @@ def _judge(yard: Yard, units: Units, step: int, sizes_kw: Floats) -> Stop | None
     gauges, by_row = yard.brief.gauges, []
     for own in range(max(step + 1 - gauges.window, 0), step + 1):
         if (reading := units.read(own, sizes_kw)) is None:
-            return Stop(0, UNSOLVED, yard.trials.hunting, own)
+            return Stop(0, UNSOLVED, yard.trials.run.hunting, own)
         by_row.append(by_row_of(gauges, reading))
     over = gauges.judged(np.array(by_row))[-1] - gauges.ceiling
     if not (over > 0).any():

@@ -10,11 +10,11 @@ from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.connection import Connection, Legs
 from cosim.model.hosting import Newcomer
 from cosim.model.inverter import settled_power
+from cosim.model.settling import meeting_point
 from cosim.opendss.translate import WINDOW_PU
 
 _ON_CURVE_PU = 2e-4  # of kVA
 _MOST_FLOWS = 40
-_MOST_SWEEPS = 60
 _GRID_PU = np.linspace(0.5, 1.5, 2001)
 
 
@@ -49,7 +49,9 @@ class Units:
         has_curves = self._newcomer.control.follows_voltage
         engine.kva[:] = 0
         engine.kva[self._slots] = (
-            self._on_linear_model(self._typical_pu) if has_curves else self._asked(self._typical_pu)
+            self._on_linear_model(self._typical_pu, engine.kva[self._slots])
+            if has_curves
+            else self._asked(self._typical_pu)
         )
         if not engine.solve(step, self._flow_on_curves if has_curves else engine.flow):
             return None
@@ -84,23 +86,15 @@ class Units:
                 return True
             # Far from where the slopes were taken, a full move can overshoot.
             share, last = share / 2 if off > 0.8 * last else min(1.2 * share, 1.0), off
-            aim = self._on_linear_model(voltage_pu - self._rise(given), voltage_pu)
+            aim = self._on_linear_model(voltage_pu, given)
             engine.kva[self._slots] = given + max(share, 0.05) * (aim - given)
         return False
 
-    def _on_linear_model(self, idle_pu: Floats, voltage_pu: Floats | None = None) -> Complexes:
-        """Where the curves meet the linear model, in which idle units would see `idle_pu`."""
-        if len(idle_pu) == 1:
+    def _on_linear_model(self, voltage_pu: Floats, given: Complexes) -> Complexes:
+        """Where the curves meet the linear model, in which the units see this at `given`."""
+        if len(voltage_pu) == 1:
+            idle_pu = voltage_pu - self._rise(given)
             asked = self._asked(_GRID_PU)
             excess = _GRID_PU - (self._slopes[0] * np.conj(asked)).real
             return self._asked(np.interp(idle_pu, np.maximum.accumulate(excess), _GRID_PU))
-        # Each unit moves by its gap over one plus the most that the curves can push back.
-        steepest = np.abs(np.diff(self._asked(_GRID_PU[::20, None]), axis=0)).max(axis=0) / 0.01
-        damping = 1 + 0.5 * np.abs(self._slopes) @ steepest.astype(np.float32)
-        voltage_pu = idle_pu if voltage_pu is None else voltage_pu
-        for _ in range(_MOST_SWEEPS):
-            gap = idle_pu + self._rise(self._asked(voltage_pu)) - voltage_pu
-            voltage_pu = voltage_pu + gap / damping
-            if np.abs(gap).max() < 5e-6:
-                break
-        return self._asked(voltage_pu)
+        return meeting_point(self._asked, self._rise, voltage_pu, given)

@@ -180,6 +180,14 @@ class InvertersSection(Section):
     )
 
 
+class SimulationSection(Section):
+    inverters: Literal["opendss", "fast"] = Field(
+        default="opendss",
+        description="What puts units on their curves for a verdict: InvControl, as in the exported "
+        "model, or a few linear corrections. Searches use `fast` either way.",
+    )
+
+
 class Study(Section):
     """A study, with the sections of the study file as keyword arguments.
 
@@ -198,6 +206,7 @@ class Study(Section):
     source: SourceSection = SourceSection()
     load_margin: LoadMarginSection | None = None
     inverters: InvertersSection = InvertersSection()
+    simulation: SimulationSection = SimulationSection()
     curves: dict[str, CurveSection] = Field(default_factory=dict)
     customers: CustomersSection = CustomersSection()
     tariffs: dict[str, TariffSection] = Field(default_factory=dict)

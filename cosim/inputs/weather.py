@@ -38,7 +38,7 @@ def weather_path(study: Study, name: Path) -> Path:
 def weather_series(study: Study, files: Files, weather: Weather) -> dict[str, Series]:
     """Typical years of `pv` or `wind`, and of what drives it, in the study's standard time."""
     offset_h, speed_ms = weather.utc_offset_h, weather.values["wind_speed"].to_numpy()
-    if weather.position is None:
+    if (position := weather.position) is None:
         year = {"wind": power_curve(speed_ms, *_USUAL_TURBINE_MS), "wind_speed": speed_ms}
         message = (
             f"Wind comes from {weather.name} at {weather.wind_height_m:g} m; a unit without a "
@@ -48,9 +48,9 @@ def weather_series(study: Study, files: Files, weather: Weather) -> dict[str, Se
         )
         files.note(Note("assumption", message))
     else:
-        offset_h = _clock_offset_h(weather, weather.position, files)
-        weather = _at_true_moments(weather, weather.position, offset_h, files)
-        year = _on_array(study, files, weather, weather.position, offset_h)
+        offset_h = _clock_offset_h(weather, position, files)
+        weather = _at_true_moments(weather, position, offset_h, files)
+        year = _on_array(study, files, weather, position, offset_h)
     shift_h = 0.0 if offset_h is None else _local_offset_h(weather, offset_h, files) - offset_h
     # A sample well off the middle of its step is centred on its own moment.
     lead_h = weather.middle_h - weather.step_h / 2

@@ -94,6 +94,10 @@ class Problem:
     genetic: Genetic | None = None
 
     @property
+    def has_curves(self) -> bool:
+        return any(site.control.follows_voltage for site in self.sites)
+
+    @property
     def is_planned(self) -> bool:
         """Whether it takes the model with a variable for each step."""
         return self.genetic is None and (

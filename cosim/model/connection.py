@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -107,6 +108,10 @@ class Legs:
         return cls(owner, plus, minus, table[:, 3], table[:, 4], len(connections))
 
     def voltage_pu(self, volts: Complexes) -> Floats:
-        """The voltage that each owner sees: the mean over its legs."""
-        across_pu = np.abs(volts[self.plus] - volts[self.minus]) / self.nominal_v
-        return np.bincount(self.owner, across_pu * self.share, self.owners).astype(float)
+        """The voltage that each owner sees: the mean over its legs, along the last axis."""
+        across_pu = np.abs(volts[..., self.plus] - volts[..., self.minus]) / self.nominal_v
+        return np.add.reduceat(across_pu * self.share, self._first, axis=-1)
+
+    @cached_property
+    def _first(self) -> Ints:
+        return np.searchsorted(self.owner, np.arange(self.owners))

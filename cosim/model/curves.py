@@ -1,6 +1,11 @@
 """Volt-var and volt-watt curves, and the presets."""
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cosim.model.arrays import Floats
 
 Points = tuple[tuple[float, float], ...]
 
@@ -14,12 +19,20 @@ class Curve:
     volt_watt: Points
     rated_absorb_pu: float = 0.44
 
-    @property
+    @cached_property
+    def volt_var_axes(self) -> Floats:
+        return np.array(self.volt_var).T.copy()
+
+    @cached_property
+    def volt_watt_axes(self) -> Floats:
+        return np.array(self.volt_watt).T.copy()
+
+    @cached_property
     def max_inject_pu(self) -> float:
         """The var capability: IEEE 1547's 44 %, or more where the curve asks for more."""
         return max([0.44, *(q for _, q in self.volt_var)])
 
-    @property
+    @cached_property
     def max_absorb_pu(self) -> float:
         return max([self.rated_absorb_pu, *(-q for _, q in self.volt_var)])
 

@@ -58,3 +58,7 @@ class Design:
     @property
     def installed_kw(self) -> float:
         return float(sum(unit.kw for unit in self.units))
+
+    @property
+    def has_curves(self) -> bool:
+        return any(unit.control.follows_voltage for unit in self.units)

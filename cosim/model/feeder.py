@@ -5,6 +5,8 @@ Node indices are OpenDSS's own references: 0 is ground, and i is row i - 1 of th
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -64,13 +66,37 @@ class Branches:
     line_flows: Sparse  # flows from conductor amps
     winding_flows: Sparse  # flows from conductor volt-amps
 
-    @property
+    @cached_property
     def is_transformer(self) -> np.ndarray:
         return np.array([not name.startswith("Line.") for name in self.names], dtype=bool)
 
     def flows(self, volts: Complexes, amps: Complexes) -> Complexes:
         power = volts[self.conductor_node] * np.conj(amps)
         return self.line_flows @ amps + self.winding_flows @ power
+
+    def loading(self, volts: Complexes, amps: Complexes) -> Floats:
+        """(step, element), from a row of volts and of amps for each step."""
+        at, windings = self._winding_conductors
+        power = volts[:, self.conductor_node[at]] * np.conj(amps[:, at])
+        by_flow = np.abs(windings @ power.T)
+        if self.line_flows.nnz:  # each is one conductor's current
+            by_flow += self.line_flows @ np.abs(amps).T
+        return self.worst(by_flow).T
+
+    @cached_property
+    def _winding_conductors(self) -> tuple[Ints, Sparse]:
+        at = np.unique(self.winding_flows.indices)
+        return at, self.winding_flows[:, at].astype(complex)
+
+    def of_transformers(self) -> "Branches":
+        kept, is_own = self.is_transformer, self.is_transformer[self.flow_element]
+        return replace(
+            self,
+            names=tuple(compress(self.names, kept)),
+            first_flow=(np.cumsum(is_own) - 1)[self.first_flow[kept]],
+            line_flows=self.line_flows[is_own],
+            winding_flows=self.winding_flows[is_own],
+        )
 
     @property
     def flow_element(self) -> Ints:
@@ -86,7 +112,7 @@ class Branches:
         return replace(
             self,
             admittance=sparse.diags_array(by_conductor) @ self.admittance,
-            winding_flows=sparse.diags_array(1 / by_flow) @ self.winding_flows,
+            winding_flows=sparse.csr_array(sparse.diags_array(1 / by_flow) @ self.winding_flows),
         )
 
     def worst(self, by_flow: Floats) -> Floats:

@@ -53,23 +53,29 @@ def settled_power(control: Control, available_pu: Floats, voltage_pu: Floats) ->
     P² + Q² > 1, the priority keeps its value and the other gives way. A fixed power factor is
     always kept.
     """
-    available_pu, voltage_pu = np.broadcast_arrays(available_pu, voltage_pu)
+    if np.shape(available_pu) != np.shape(voltage_pu):
+        available_pu, voltage_pu = np.broadcast_arrays(available_pu, voltage_pu)
     if control.mode == "fixed_pf":
         size = abs(control.power_factor)
         ratio = np.sign(control.power_factor) * np.sqrt(1 - size**2) / size
-        return np.clip(available_pu, -size, size) * (1 + 1j * ratio)
+        return _clip(available_pu, -size, size) * (1 + 1j * ratio)
     curve = control.curve
-    p = np.clip(available_pu, -1.0, 1.0)
+    p = _clip(available_pu, -1.0, 1.0)
     if control.has_volt_watt:
-        p = np.minimum(p, np.interp(voltage_pu, *np.transpose(curve.volt_watt)))
+        p = np.minimum(p, np.interp(voltage_pu, *curve.volt_watt_axes))
     if not control.has_volt_var:
         return p + 0j
-    q = np.interp(voltage_pu, *np.transpose(curve.volt_var))
+    q: Floats = np.interp(voltage_pu, *curve.volt_var_axes)
     if control.low_output_vars == "reduced":
         share = np.minimum(np.abs(p) / FULL_VARS_FROM_PU, 1.0) * (np.abs(p) >= NO_VARS_BELOW_PU)
-        q = np.clip(q, -share * curve.max_absorb_pu, share * curve.max_inject_pu)
+        q = _clip(q, -share * curve.max_absorb_pu, share * curve.max_inject_pu)
     if control.priority == "watt":
         room = np.sqrt(1 - p**2)
-        return p + 1j * np.clip(q, -room, room)
+        return p + 1j * _clip(q, -room, room)
     room = np.sqrt(1 - q**2)
-    return np.clip(p, -room, room) + 1j * q
+    return _clip(p, -room, room) + 1j * q
+
+
+def _clip(values: Floats, low: Floats | float, high: Floats | float) -> Floats:
+    """On short arrays, np.clip's own checks take most of its time."""
+    return np.minimum(np.maximum(values, low), high)

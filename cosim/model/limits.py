@@ -95,6 +95,11 @@ class Checks:
         """Changes of like gravity, for ranking: 0.01 pu of voltage and 10 % of a rating."""
         return np.where(self.is_voltage, 0.01, 0.1)
 
+    @property
+    def curve_error(self) -> Floats:
+        """By how much InvControl's tolerance usually sets it apart from the exact curves."""
+        return np.where(self.is_voltage, 6e-5, 3e-4)
+
     def tolerated(self, baseline_worst: Floats) -> Floats:
         """How far each check may go without being worse than before the design."""
         is_past = baseline_worst > self.limit + TOLERANCE

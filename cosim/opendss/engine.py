@@ -3,7 +3,7 @@
 import re
 import tempfile
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from cosim.model.arrays import Complexes
+from cosim.opendss.memory import keep_freed_memory
 
 Engine: TypeAlias = Any  # opendssdirect's interface is untyped.
 MASTER = "Master.dss"
@@ -30,18 +31,20 @@ class ScriptError(Exception):
         self.reason = " ".join(message.split("[file:")[0].split())
 
 
-def engine() -> Engine:
-    """This thread's engine, which returns NumPy arrays."""
-    if not hasattr(_local, "engine"):
+def engine(spare: bool = False) -> Engine:
+    """This thread's engine, which returns NumPy arrays. The `spare` one holds a second model."""
+    engines = vars(_local).setdefault("engines", {})
+    if spare not in engines:
         # Imported here because it is slow, and the parent process never needs it.
         from opendssdirect import dss
         from opendssdirect.OpenDSSDirect import OpenDSSDirect
 
+        keep_freed_memory()
         dss.Basic.AllowChangeDir(False)
-        _local.engine = OpenDSSDirect(dss.NewContext()._api_util, prefer_lists=False)
-        _local.engine.Basic.AllowEditor(False)
-        _local.engine.Basic.AllowDOScmd(False)
-    return _local.engine
+        engines[spare] = own = OpenDSSDirect(dss.NewContext()._api_util, prefer_lists=False)
+        own.Basic.AllowEditor(False)
+        own.Basic.AllowDOScmd(False)
+    return engines[spare]
 
 
 def loads_so_far() -> int:
@@ -56,10 +59,12 @@ def write_files(files: Mapping[str, bytes], folder: Path) -> None:
 
 
 @contextmanager
-def compiled(files: Mapping[str, bytes]) -> Iterator[Engine]:
+def compiled(files: Mapping[str, bytes], spare: bool = False) -> Iterator[Engine]:
     """Compile a model in a scratch folder, which also takes whatever the engine writes."""
-    dss = engine()
-    _local.loads = loads_so_far() + 1
+    dss = engine(spare)
+    _local.loads = loads_so_far() + (not spare)
+    if dss.Basic.NumCircuits():
+        dss.YMatrix.SolverOptions(0)  # they outlive a circuit
     with tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as folder:
         write_files(files, Path(folder))
         try:
@@ -96,6 +101,16 @@ def as_complex(pairs: Any) -> Complexes:
 def node_vector(dss: Engine, pointer: Any) -> Complexes:
     """A live view of one of the engine's node vectors, ground first."""
     return np.frombuffer(dss.dss_ffi.buffer(pointer, 16 * (dss.Circuit.NumNodes() + 1)), complex)
+
+
+def steer(dss: Engine, shapes: Sequence[str]) -> Complexes:
+    """An array that these one-point shapes read their kW and kvar from, at every solve."""
+    kva, ffi = np.zeros(len(shapes), dtype=complex), dss.dss_ffi
+    for i, shape in enumerate(shapes):
+        dss.LoadShape.Name(shape)
+        kw, kvar = (ffi.cast("void*", kva.ctypes.data + 16 * i + at) for at in (0, 8))
+        dss.dss_lib.LoadShapes_Set_Points(1, ffi.NULL, kw, kvar, True, False, 1)
+    return kva
 
 
 def primitive_admittance(dss: Engine) -> Complexes:

@@ -10,18 +10,18 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
 
 from cosim.model.errors import CosimError, EngineError
-from cosim.opendss.engine import engine
 
 T = TypeVar("T")
 
 # The child takes its parent's module path, and never the folder that it happens to be in.
 _START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
-    f"from {__name__} import _serve; _serve()"
+    f"from {__name__} import _serve; _serve(len(sys.argv) > 1)"
 )
 _CRASHED = "OpenDSS crashed on this model."
 _engine_thread = ThreadPoolExecutor(1, "opendss")
@@ -35,9 +35,9 @@ class CrashError(EngineError):
 class Child:
     """A Python process that runs tasks until it is closed, or its parent ends."""
 
-    def __init__(self) -> None:
+    def __init__(self, imports_engine: bool = False) -> None:
         self._process: Any = subprocess.Popen(
-            [sys.executable, "-P", "-c", _START],
+            [sys.executable, "-P", "-c", _START, *["warm"] * imports_engine],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
@@ -96,6 +96,15 @@ def apart(task: Callable[..., T], *arguments: Any) -> T:
     return answer
 
 
+def warm_up() -> None:
+    """Start the child that `apart` will want, without waiting for it."""
+    _idle.append(Child(imports_engine=True))
+
+
+def _import_engine() -> None:
+    import_module("cosim.opendss.describe").engine()
+
+
 @atexit.register
 def _close_idle() -> None:
     while _idle:
@@ -103,7 +112,7 @@ def _close_idle() -> None:
 
 
 def _forked(task: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
-    engine()
+    _import_engine()
     reading, writing = os.pipe()
     if not (process := os.fork()):
         try:
@@ -142,9 +151,11 @@ def _caller() -> Callable[..., Any]:
     return child.call
 
 
-def _serve() -> None:
+def _serve(imports_engine: bool) -> None:
     answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # the engine prints, at times
+    if imports_engine:
+        _import_engine()
     while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         pickle.dump(_answer(*pickle.load(sys.stdin.buffer)), answers)
         answers.flush()

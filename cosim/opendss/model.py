@@ -16,9 +16,9 @@ from cosim.opendss.loads import write_loads
 from cosim.opendss.shapes import Script, clock_offset_steps, write_time
 from cosim.opendss.translate import write_design
 
-# InvControl's step factor, ever gentler where it will not settle. The engine's automatic factor
+# InvControl's step factor, unless steep curves need a gentler one. The engine's automatic factor
 # takes twice the iterations, and remembers earlier steps in a way that no chunk can restore.
-DAMPINGS = (0.5, 0.2, 0.05)
+USUAL_DAMPING = 0.5
 _STUDY, _DESIGN = "study.dss", "design.dss"
 
 
@@ -45,6 +45,7 @@ class Overlay:
     design: Design
     elements: tuple[str, ...]
     files: Mapping[str, bytes]
+    is_fast: bool = False  # it has units on curves, and no InvControl for them
 
     def with_script(self, script: str) -> Mapping[str, bytes]:
         """Its files, with more commands after the design's."""
@@ -96,7 +97,14 @@ def with_design(circuit: Circuit, overlay: Overlay) -> Circuit:
     )
 
 
-def build_overlay(circuit: Circuit, design: Design, damping: float = DAMPINGS[0]) -> Overlay:
+def fast_overlay(circuit: Circuit, design: Design) -> Overlay:
+    """For a stepper only, which puts the units on their curves itself."""
+    return build_overlay(circuit, design, None)
+
+
+def build_overlay(
+    circuit: Circuit, design: Design, damping: float | None = USUAL_DAMPING
+) -> Overlay:
     horizon = circuit.profiles.horizon
     script = Script(horizon.step_s, circuit.offset_steps)
     elements = write_design(
@@ -112,9 +120,9 @@ def build_overlay(circuit: Circuit, design: Design, damping: float = DAMPINGS[0]
         # Setting the mode resets the step, the clock and the number, so it comes first.
         "Set mode=yearly",
         f"Set stepsize={horizon.step_s}s number={horizon.steps} hour={hour} sec={second}",
-        f"Set controlmode=static maxcontroliter={500 if damping == DAMPINGS[0] else 2000}",
+        f"Set controlmode=static maxcontroliter={min(round(250 / (damping or 0.5)), 5000)}",
         "Set maxiterations=100 tolerance=1e-6",
         "",
     ]
     files = {MASTER: "\n".join(master).encode(), _DESIGN: script.text(), **script.files}
-    return Overlay(design, elements, files)
+    return Overlay(design, elements, files, damping is None and design.has_curves)

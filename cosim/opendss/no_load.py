@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from cosim.model.arrays import Bools, Complexes, Ints, Sparse
 from cosim.opendss.engine import Engine, each, node_vector
+from cosim.opendss.sensitivity import factorised
 from cosim.opendss.syntax import quoted
 from cosim.opendss.wiring import CONVERTERS
 
@@ -55,15 +54,12 @@ def solve_no_load(dss: Engine, node_names: Sequence[str]) -> NoLoad:
     dss.Solution.SolveDirect()  # assembles the matrix
     rows = {name.lower(): i for i, name in enumerate(dss.Circuit.YNodeOrder())}
     row = np.array([-1, *(rows.get(name, -1) for name in node_names)])
-    admittance = sparse.csc_array(dss.YMatrix.getYsparse(False), shape=(len(rows), len(rows)))
-    # Solved here, since only a trace of leakage keeps a dead island from being singular.
-    leakage = sparse.diags_array(1e-12 + 1e-14 * np.abs(admittance.diagonal()))
+    factors = factorised(dss)
     dss.YMatrix.ZeroInjCurr()
     dss.YMatrix.GetSourceInjCurrents()
     amps = node_vector(dss, dss.YMatrix.IVector())[1:]
-    if not np.isfinite(admittance.data).all():
+    if factors is None:
         return NoLoad(np.full(len(row), np.nan), None, row)
-    factors = splu(sparse.csc_array(admittance + leakage))
     return NoLoad(np.append(factors.solve(amps), 0)[row], factors, row)
 
 

@@ -1,7 +1,9 @@
 """Step a compiled model through time, and read or restore the state of its controls."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 
@@ -17,14 +19,20 @@ from cosim.opendss.engine import (
     loads_so_far,
     node_vector,
 )
+from cosim.opendss.fast import CurveFollower
 from cosim.opendss.model import Circuit, Overlay
 from cosim.opendss.syntax import array, number, quoted
 
+_MOST_CONTROL_ROUNDS = 500
+_MOST_RETURNS = 3  # to one set of taps; after that the controls are hunting
+_REUSE_SYMBOLIC_FACTORS = 2
+_CONTROLS_OFF, _CONTROLS_STATIC = -1, 0
+
 
 @contextmanager
-def stepper(circuit: Circuit, overlay: Overlay) -> Iterator["Stepper"]:
+def stepper(circuit: Circuit, overlay: Overlay, spare: bool = False) -> Iterator["Stepper"]:
     try:
-        with compiled({**circuit.files, **overlay.files}) as dss:
+        with compiled({**circuit.files, **overlay.files}, spare) as dss:
             yield Stepper(dss, circuit, overlay)
     except ScriptError as error:
         raise EngineError(
@@ -50,7 +58,21 @@ class Stepper:
         self._order_checked = False
         self._load_number = loads_so_far()
         self.state = self.read_state()
+        self.hunting: str | None = None  # the control that kept the last step from solving
+        self.has_switched = bool(self.feeder.switched_capacitors)
+        self.power_flows = 0
+        self._source_phases: dict[str, Floats] = {}
+        self._curves: CurveFollower | None = None
+        if overlay.is_fast:
+            pairs = zip(overlay.design.units, overlay.elements, strict=True)
+            own = {name.partition(".")[2]: u for u, name in pairs if u.control.follows_voltage}
+            self._curves = CurveFollower(dss, list(own.values()), list(own), circuit.profiles)
         dss.Solution.Number(1)
+        # Nothing reads them. A meter can cost more than the power flow, and a monitor grows.
+        dss.Text.Command("Set SampleEnergyMeters=no")
+        if dss.Monitors.Count():
+            dss.Text.Command("BatchEdit Monitor..* enabled=no")
+        dss.YMatrix.SolverOptions(_REUSE_SYMBOLIC_FACTORS)  # a moved tap then costs half as much
 
     @property
     def is_loaded(self) -> bool:
@@ -59,21 +81,90 @@ class Stepper:
 
     def solve(self, step: int) -> bool:
         """Solve one step. If it fails, the controls go back to where they were."""
-        dss, before = self.dss, self.state
+        before = self.state
+        if self._curves is None:
+            solved = self._advance_to(step)
+            self.state = self.read_state()
+        else:
+            solved = self._solve_fast(step, self._curves)
+        if not solved:
+            self.recover(before)
+        elif not self._order_checked:
+            self._check_node_order()
+        return solved
+
+    def settle_controls(self, flow: Callable[[], bool], is_solved: bool = False) -> bool:
+        """The engine's own control loop, with `flow` in the place of its power flow."""
+        solution, visits = self.dss.Solution, Counter[bytes]()
+        self.hunting = None
+        solution.InitSnap()
+        for count in range(1, _MOST_CONTROL_ROUNDS):
+            solution.ControlIterations(count)
+            if not (is_solved and count == 1) and not flow():
+                break
+            solution.CheckControls()
+            if solution.ControlActionsDone():
+                return True
+            before, self.state = self.state, self.read_state()
+            moved = (before != self.state).nonzero()[0].tolist()
+            regulators = self.feeder.regulators
+            self.has_switched |= bool(moved) and moved[-1] >= len(regulators)
+            visits[self.state.tobytes()] += bool(moved)
+            if visits[self.state.tobytes()] > _MOST_RETURNS:
+                names = (*(own.name for own in regulators), *self.feeder.switched_capacitors)
+                self.hunting = names[moved[0]]
+                break
+        return False
+
+    def flow(self) -> bool:
+        """One power flow, with every control standing still."""
+        dss = self.dss
+        self.power_flows += 1
+        dss.YMatrix.LoadsNeedUpdating(True)
+        try:
+            dss.Solution.SolveNoControl()
+        except dss.DSSException:
+            return False
+        if self._has_converged():
+            return True
+        dss.YMatrix.SolutionInitialized(False)
+        return False
+
+    def _solve_fast(self, step: int, curves: CurveFollower) -> bool:
+        """Inverters act faster than any tap, so they settle before the other controls look.
+
+        The engine's own step comes in once, since only that updates its dispatch signals and
+        stores: first, or last where a store must see the settled power.
+        """
+        solution, settle = self.dss.Solution, partial(curves.settle, self.flow, self.flow)
+
+        def advance_alone() -> bool:
+            solution.ControlMode(_CONTROLS_OFF)
+            solved = self._advance_to(step)
+            solution.ControlMode(_CONTROLS_STATIC)
+            self.dss.YMatrix.SolutionInitialized(solved)
+            return solved
+
+        is_awake = curves.start(step)
+        if is_awake and not self.feeder.remembers:
+            solved = curves.settle(advance_alone, self.flow) and self.settle_controls(settle, True)
+        else:
+            self.set_clock(step)
+            solved = (not is_awake or self.settle_controls(settle)) and self._advance_to(step)
+        self.state = self.read_state()
+        return solved
+
+    def _advance_to(self, step: int) -> bool:
         self.set_clock(step - 1)  # it advances before the solve
         try:
             # As text, because only a text command clears the abort that error 485 leaves behind.
-            dss.Text.Command("Solve")
-            solved = bool(dss.Solution.Converged()) and bool(np.isfinite(self.volts()).all())
-        except dss.DSSException:
-            solved = False
-        if solved:
-            self.state = self.read_state()
-        else:
-            self.recover(before)
-        if solved and not self._order_checked:
-            self._check_node_order()
-        return solved
+            self.dss.Text.Command("Solve")
+        except self.dss.DSSException:
+            return False
+        return self._has_converged()
+
+    def _has_converged(self) -> bool:
+        return bool(self.dss.Solution.Converged() and np.isfinite(self.volts().sum()))
 
     def set_clock(self, step: int) -> None:
         """To the time at which shapes give this step's values, which is its end."""
@@ -120,10 +211,10 @@ class Stepper:
         for source in self.feeder.sources:
             activate(self.dss, source)
             element = self.dss.CktElement
-            by_phase = as_complex(element.Powers()).reshape(2, -1).sum(axis=0)
-            np.subtract.at(
-                total, (np.asarray(element.NodeOrder()[: len(by_phase)]) - 1) % 3, by_phase
-            )
+            if source not in self._source_phases:
+                nodes = np.tile(element.NodeOrder()[: element.NumConductors()], 2)
+                self._source_phases[source] = np.eye(3)[(nodes - 1) % 3]
+            total -= as_complex(element.Powers()) @ self._source_phases[source]
         return total
 
     def read_state(self) -> Floats:

@@ -17,7 +17,7 @@ from cosim.opendss.syntax import array, number, quoted
 
 # Outside this window the engine turns a unit into an impedance; its default is 0.9 to 1.1.
 WINDOW_PU = (0.6, 1.5)
-CONSTANT_POWER = "model=1 vminpu={:g} vmaxpu={:g}".format(*WINDOW_PU)
+_CONSTANT_POWER = "model=1 vminpu={:g} vmaxpu={:g}".format(*WINDOW_PU)
 # With watt priority, InvControl never settles when the spare kVA is exactly zero.
 _JUST_BELOW = 1 - 1e-7
 # An idle Storage element ignores its low-output var limit; a barely discharging one obeys it.
@@ -34,9 +34,12 @@ def write_design(
     feeder: Feeder,
     profiles: Profiles,
     prefix: str,
-    damping: float,
+    damping: float | None,
 ) -> tuple[str, ...]:
-    """Add the units to `script`, and return their element names in order."""
+    """Add the units to `script`, and return their element names in order.
+
+    Without InvControl's `damping`, the units on curves are written to be steered.
+    """
     for upgrade in design.upgrades:
         kvas = feeder.winding_kvas[upgrade.transformer]
         larger = array([kva * upgrade.kva / kvas[0] for kva in kvas])
@@ -48,6 +51,10 @@ def write_design(
     for position, unit in enumerate(design.units, start=1):
         # The user's name only lends its plain characters, so it can never add a command.
         name = f"{prefix}_{position}_{re.sub(r'[^a-z0-9_]', '_', unit.name.lower())[:40]}"
+        if damping is None and unit.control.follows_voltage:
+            script.lines += steered(name, unit.connection, feeder)
+            elements.append(f"Generator.{name}")
+            continue
         is_shared = unit.schedule_kw is None and _element_class(unit) == "PVSystem"
         resource, shape = profiles.resource_of(unit), name
         if is_shared:
@@ -57,15 +64,26 @@ def write_design(
             shapes.add(shape)
         elements.append(f"{_element_class(unit)}.{name}")
         script.lines.append(
-            f"New {elements[-1]} {wiring(unit.connection)} {_ratings(unit, feeder)} "
-            f"{CONSTANT_POWER} yearly={shape}"
+            f"New {elements[-1]} {_wiring(unit.connection)} {_ratings(unit, feeder)} "
+            f"{_CONSTANT_POWER} yearly={shape}"
         )
         if unit.control.follows_voltage:
             controlled[
                 unit.control, _monitoring(unit.connection), len(unit.connection.legs)
             ].append(elements[-1])
-    _write_controls(script, controlled, prefix, damping)
+    if damping is not None:
+        _write_controls(script, controlled, prefix, damping)
     return tuple(elements)
+
+
+def steered(name: str, connection: Connection, feeder: Feeder) -> list[str]:
+    """A generator that gives the kW and kvar of its own one-point shape."""
+    base = number(1 / feeder.generation_multiplier)
+    return [
+        f"New LoadShape.{name} npts=1 interval=1 mult=[0] qmult=[0]",
+        f"New Generator.{name} {_wiring(connection)} kW={base} kvar={base} {_CONSTANT_POWER} "
+        f"yearly={name}",
+    ]
 
 
 def _element_class(unit: Unit) -> str:
@@ -97,7 +115,7 @@ def _shape(unit: Unit, profiles: Profiles) -> dict[str, np.ndarray]:
     return {"mult": power_pu.real, "qmult": kvar_pu}
 
 
-def wiring(connection: Connection) -> str:
+def _wiring(connection: Connection) -> str:
     legs = connection.legs
     nodes = [a for a, _ in legs] + ([] if connection.is_delta else [legs[0][1]])
     # One phase takes the volts across its terminals; three take line to line.

@@ -20,10 +20,10 @@ class Caution:
     the best design when those two have not helped.
     """
 
-    def __init__(self, checks: Checks, has_regulators: bool) -> None:
-        self._scale = checks.scale
+    def __init__(self, checks: Checks, has_regulators: bool, has_curves: bool) -> None:
         self._has_regulators = has_regulators
-        self.margin = _LEAST_MARGIN * checks.scale
+        self._least = _LEAST_MARGIN * checks.scale + has_curves * checks.curve_error
+        self.margin = self._least
         self.band_share = 0.0
         self.radius_kw = np.inf
         self._safe_share, self._unsafe_share = 1.0, -np.inf
@@ -50,7 +50,7 @@ class Caution:
     def passed(self, is_refined: bool) -> bool:
         """Returns whether there was slack to give back."""
         self._failures = 0
-        self.margin = np.maximum(self.margin / 2, _LEAST_MARGIN * self._scale)
+        self.margin = np.maximum(self.margin / 2, self._least)
         self.radius_kw *= 0.75
         if is_refined:
             self._safe_share = self.band_share

@@ -59,15 +59,20 @@ class Optimiser:
                 baseline, self._output, self._bands, profiles.horizon.hours
             )
         self._watch = watch_over(checks, baseline.source_kva, self._output, profiles.horizon)
-        self._caution = Caution(checks, has_regulators=bool(feeder.regulators))
+        self._caution = Caution(checks, bool(feeder.regulators), problem.has_curves)
         self._worth_trying = _WORTH_TRYING[problem.objective]
         if feeder.regulators and problem.objective == "max_capacity":
             self._worth_trying = _ENOUGH_GAIN  # finer than that, the taps decide
         self._remembered: list[int] = []
         self._proposals: list[Proposal] = []
-        self.best = baseline if baseline.passes and problem.may_build_nothing else None
-        self.stop_reason = ""
+        self.retract()
         self._study(baseline)
+
+    def retract(self) -> None:
+        """Forget that any design has passed."""
+        is_allowed = self._baseline.passes and self._problem.may_build_nothing
+        self.best: Evidence | None = self._baseline if is_allowed else None
+        self.stop_reason = ""
 
     def cost(self, evidence: Evidence) -> float:
         is_losses = self._problem.objective == "min_losses"
@@ -96,7 +101,7 @@ class Optimiser:
         return None
 
     def learn(self, evidence: Evidence) -> None:
-        """Take in the simulation of the last proposal."""
+        """Take in the simulation of a proposal."""
         gain = self._gain(self.cost(evidence))
         is_refined, had_best = len(self._proposals) > 1, self.best not in (None, self._baseline)
         if self._watch and evidence.solved.all():

@@ -232,6 +232,14 @@ class Planner:
             has_hope = any(own.meets_all for own in self._plans) or np.isfinite(self._best_cost)
             self.stop_reason = "max_rounds" if has_hope else "infeasible"
 
+    def retract(self, plan: Plan, finding: Finding) -> None:
+        """A plan that was thought to pass has failed the verdict."""
+        self._plans = [*(own for own in self._plans if own is not plan), plan]
+        self.stop_reason, self._best_cost = "", np.inf
+        unseen_kwh = self._unseen_kwh  # which has counted this plan already
+        self.learn(finding)
+        self._unseen_kwh = unseen_kwh
+
     def _feed_back_source(self, finding: Finding, plan: Plan) -> bool:
         if not self._watch:
             return True
@@ -309,7 +317,9 @@ class Planner:
         """No margin rules out what the bare feeder does within its limits."""
         margin = caution * (_SIZING_MARGIN if for_sizing else _SCHEDULE_MARGIN)
         bare = np.where(self._baseline.overall <= self._allowed, self._baseline.overall, -np.inf)
-        return np.maximum(self._allowed - margin * self._setting.checks.scale, bare)
+        checks = self._setting.checks
+        margin = margin * checks.scale + self._setting.problem.has_curves * checks.curve_error
+        return np.maximum(self._allowed - margin, bare)
 
     def _scene(self, stretch: Stretch, for_sizing: bool) -> Scene:
         years, watch = self._horizon.years, self._watch

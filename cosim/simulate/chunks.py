@@ -9,8 +9,9 @@ import numpy as np
 
 from cosim.model.arrays import Floats
 from cosim.opendss.model import Circuit, Overlay
-from cosim.opendss.stepping import Stepper, stepper
+from cosim.opendss.stepping import Stepper
 from cosim.simulate.record import Record
+from cosim.simulate.recorder import Recorder, recorder
 
 _WARM_UP_STEPS = 16
 _AGREE_FOR_STEPS = 4
@@ -38,38 +39,38 @@ class Chunk:
         return same_state and not apart_pu > _JOIN_TOLERANCE_PU  # NaN after an unsolved step
 
 
+def recorded_values(circuit: Circuit) -> int:
+    feeder = circuit.feeder
+    return circuit.profiles.horizon.steps * (len(feeder.meters.names) + len(feeder.branches.names))
+
+
 def plan_chunks(circuit: Circuit) -> list[range]:
     """Equal stretches that depend on the study alone, so that the workers cannot matter."""
-    steps, feeder = circuit.profiles.horizon.steps, circuit.feeder
-    values = steps * (len(feeder.meters.names) + len(feeder.branches.names))
+    steps, values = circuit.profiles.horizon.steps, recorded_values(circuit)
     count = max(min(steps // _SHORTEST_STEPS, _USUAL_CHUNKS), -(-values // _MOST_VALUES), 1)
     count = count if count < 4 else count - count % 2
     size = -(-steps // count)
     return [range(start, min(start + size, steps)) for start in range(0, steps, size)]
 
 
-def run_chunk(circuit: Circuit, overlay: Overlay, steps: range, give_up: bool) -> Chunk | None:
-    """Run a stretch from a guessed state. With `give_up`, an unsolved step returns None."""
-    with stepper(circuit, overlay) as run:
+def run_chunk(circuit: Circuit, overlay: Overlay, steps: range) -> Chunk:
+    """Run a stretch from a guessed state."""
+    with recorder(circuit, overlay) as own:
         entry: tuple[Floats, Floats] | tuple[()] = ()
         if steps.start:
-            _start_as_a_serial_run_does(run)
-            has_controls = len(run.state) > 0
-            for step in range(
-                max(steps.start - (_WARM_UP_STEPS if has_controls else 2), 1), steps.start
-            ):
-                run.solve(step)
+            last, has_controls = _start_as_a_serial_run_does(own), len(own.run.state) > 0
+            warm_up = _WARM_UP_STEPS if has_controls else 2
+            for step in range(max(steps.start - warm_up, 1), steps.start):
+                last = own.solve(step)
             if has_controls:
-                entry = (run.state, run.feeder.meters.read_pu(run.volts()))
-        record = _record(run, circuit, overlay, steps, give_up)
-    return None if record is None else Chunk(record, *entry)
+                entry = (own.run.state, circuit.feeder.meters.read_pu((last or own.run).volts()))
+        return Chunk(own.record(steps), *entry)
 
 
-def run_whole(circuit: Circuit, overlay: Overlay, give_up: bool) -> Iterator[Record | None]:
+def run_whole(circuit: Circuit, overlay: Overlay) -> Iterator[Record]:
     """Every stretch in turn on one engine, for work that is parallel by design and not by time."""
-    with stepper(circuit, overlay) as run:
-        for steps in plan_chunks(circuit):
-            yield _record(run, circuit, overlay, steps, give_up)
+    with recorder(circuit, overlay) as own:
+        yield from map(own.record, plan_chunks(circuit))
 
 
 def redo_head(
@@ -79,61 +80,46 @@ def redo_head(
 
     `true_states` are those after each of the last steps before the chunk.
     """
-    with stepper(circuit, overlay) as run:
-        _start_as_a_serial_run_does(run)
+    with recorder(circuit, overlay) as own:
+        _start_as_a_serial_run_does(own)
         # Retracing the true steps also brings the inverters to where they were.
         for step, state in enumerate(true_states[:-1], start=steps.start - len(true_states) + 1):
-            run.restore(state)
-            run.solve(step)
-        run.restore(true_states[-1])
-        record, agreed = Record.blank(run, steps), 0
+            own.run.restore(state)
+            own.solve(step)
+        own.run.restore(true_states[-1])
+        record, agreed = Record.blank(own.run, steps), 0
         for row, step in enumerate(steps):
-            record.solve(run, step)
+            own.add(record, step)
             agreed = agreed + 1 if np.array_equal(record.state[row], guessed_states[row]) else 0
             if agreed == _AGREE_FOR_STEPS:
-                record = record.first(row + 1)
-                break
-    record.reject_off_curve(overlay.design, circuit.profiles)
-    return record
+                return own.finished(record.rows(0, row + 1))
+        return own.finished(record)
 
 
-def continue_chunk(
-    circuit: Circuit, overlay: Overlay, steps: range, give_up: bool, token: str
-) -> Chunk | None:
+def continue_chunk(circuit: Circuit, overlay: Overlay, steps: range, token: str) -> Chunk:
     """Run the next stretch on an engine that has been through all earlier ones.
 
     The engine is left loaded for the next call. A worker that does not have it catches up.
     """
     left = getattr(_resident, "engine", None)
-    if left is not None and left[:2] == (token, steps.start) and left[2].is_loaded:
-        run, closer = left[2:]
+    if left is not None and left[:2] == (token, steps.start) and left[2].run.is_loaded:
+        own, closer = left[2:]
     else:
         if left is not None:
             left[3].close()
         closer = ExitStack()
-        run = closer.enter_context(stepper(circuit, overlay))
+        own = closer.enter_context(recorder(circuit, overlay))
         for step in range(steps.start):
-            run.solve(step)
-    _resident.engine = (token, None, run, closer)
-    record = _record(run, circuit, overlay, steps, give_up)
-    _resident.engine = (token, steps.stop, run, closer)
-    if record is None or steps.stop == circuit.profiles.horizon.steps:
+            own.solve(step)
+    _resident.engine = (token, None, own, closer)
+    record = own.record(steps)
+    _resident.engine = (token, steps.stop, own, closer)
+    if steps.stop == circuit.profiles.horizon.steps:
         closer.close()
         _resident.engine = None
-    return None if record is None else Chunk(record)
+    return Chunk(record)
 
 
-def _start_as_a_serial_run_does(run: Stepper) -> None:
+def _start_as_a_serial_run_does(own: Recorder) -> Stepper | None:
     # The engine builds its load admittances at the first step that it solves, and keeps them.
-    run.solve(0)
-
-
-def _record(
-    run: Stepper, circuit: Circuit, overlay: Overlay, steps: range, give_up: bool
-) -> Record | None:
-    record = Record.blank(run, steps)
-    for step in steps:
-        if not record.solve(run, step) and give_up:
-            return None
-    record.reject_off_curve(overlay.design, circuit.profiles)
-    return None if give_up and not record.solved.all() else record
+    return own.solve(0)

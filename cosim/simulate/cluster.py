@@ -16,8 +16,6 @@ from cosim.model.errors import InputError
 _LOOPBACK = "127.0.0.1"
 _PATIENCE_S = 10
 _ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
-# Dask has freed memory go back at once, and then a third of the time goes on page faults.
-_KEEP_FREED = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**25}
 # Ctrl-C reaches the whole process group. The parent takes it, and closes the workers.
 _IGNORE_INTERRUPTS = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 
@@ -54,7 +52,7 @@ def local_cluster(workers: int) -> Iterator[LocalCluster]:
     with (
         _workers_skip_main(),
         _environment_kept(),
-        dask.config.set(quiet | {_ENVIRONMENT: dask.config.get(_ENVIRONMENT) | _KEEP_FREED}),
+        dask.config.set(quiet),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
@@ -97,7 +95,7 @@ def _workers_skip_main() -> Iterator[None]:
 @contextmanager
 def _environment_kept() -> Iterator[None]:
     """Dask sets thread counts for its workers in this process's environment, and leaves them."""
-    before = {key: os.environ.get(key) for key in [*dask.config.get(_ENVIRONMENT), *_KEEP_FREED]}
+    before = {key: os.environ.get(key) for key in dask.config.get(_ENVIRONMENT)}
     try:
         yield
     finally:

@@ -6,13 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosim.model.arrays import Bools, Complexes, Floats
-from cosim.model.design import Design
-from cosim.model.inverter import settled_power
-from cosim.model.profiles import Profiles
 from cosim.opendss.stepping import Stepper
-
-# InvControl settles to 0.1 % of kVA. Ten times that is a control that has not done its job.
-_OFF_CURVE_PU = 0.01
 
 
 @dataclass(frozen=True)
@@ -21,6 +15,7 @@ class Record:
 
     start: int
     solved: Bools
+    fell_back: Bools  # InvControl did not settle, and the fast method did
     voltage_pu: Floats
     loading: Floats
     phase_loading: Floats  # of transformers only
@@ -39,6 +34,7 @@ class Record:
         return cls(
             start=steps.start,
             solved=np.zeros(len(steps), dtype=bool),
+            fell_back=np.zeros(len(steps), dtype=bool),
             voltage_pu=unknown(len(run.feeder.meters.names)),
             loading=unknown(len(run.feeder.branches.names)),
             phase_loading=unknown(len(run.transformers)),
@@ -54,33 +50,13 @@ class Record:
     def steps(self) -> slice:
         return slice(self.start, self.start + len(self.solved))
 
-    def solve(self, run: Stepper, step: int) -> bool:
-        """Solve a step, and fill in its row."""
-        row, branches = step - self.start, run.feeder.branches
-        by_phase = run.feeder.branches_by_phase
-        self.solved[row] = run.solve(step)
-        self.state[row] = run.state
-        if self.solved[row]:
-            volts, amps = run.volts(), run.amps()
-            self.voltage_pu[row] = run.feeder.meters.read_pu(volts)
-            self.loading[row] = branches.worst(np.abs(branches.flows(volts, amps)))
-            power = volts[by_phase.conductor_node] * np.conj(amps)
-            self.phase_loading[row] = by_phase.worst(np.abs(by_phase.winding_flows @ power))[
-                run.transformers
-            ]
-            self.unit_kva[row] = run.unit_kva()
-            self.unit_voltage_pu[row] = run.legs.voltage_pu(volts)
-            self.source_kva[row] = run.source_kva()
-            self.demand_kva[row] = run.demand_kva()
-            self.losses_kw[row] = run.losses_kw()
-        return bool(self.solved[row])
-
-    def first(self, rows: int) -> "Record":
-        return replace(self, **{name: getattr(self, name)[:rows] for name in _ARRAYS})
+    def rows(self, start: int, stop: int) -> "Record":
+        """A view."""
+        kept = {name: getattr(self, name)[start:stop] for name in _ARRAYS}
+        return replace(self, start=self.start + start, **kept)
 
     def last(self, rows: int) -> "Record":
-        kept = {name: getattr(self, name)[-rows:] for name in _ARRAYS}
-        return replace(self, start=self.steps.stop - len(kept["solved"]), **kept)
+        return self.rows(max(len(self.solved) - rows, 0), len(self.solved))
 
     def with_head(self, head: "Record") -> "Record":
         rows = len(head.solved)
@@ -89,31 +65,10 @@ class Record:
         }
         return replace(self, **joined)
 
-    def reject_off_curve(self, design: Design, profiles: Profiles) -> None:
-        """Mark as unsolved each step at which a unit does not give what its control asks for.
-
-        The engine reports convergence also when a control watches the wrong voltage, or a unit
-        has turned into an impedance.
-        """
-        wrong = np.zeros(len(self.solved), dtype=bool)
-        for i, unit in enumerate(design.units):
-            offered_pu = profiles.offered_kw(unit, self.steps) / unit.kva
-            # The curves have steps and steep parts, so take their range over a small neighbourhood.
-            asked = np.array(
-                [
-                    settled_power(unit.control, offered_pu * more, self.unit_voltage_pu[:, i] + up)
-                    for more in (0.998, 1.002)
-                    for up in (-3e-4, 3e-4)
-                ]
-            )
-            if unit.schedule_kvar is not None:
-                asked = asked.real + 1j * unit.schedule_kvar[self.steps] / unit.kva
-            given = self.unit_kva[:, i] / unit.kva
-            for part in (np.real, np.imag):
-                wrong |= part(given) < part(asked).min(axis=0) - _OFF_CURVE_PU
-                wrong |= part(given) > part(asked).max(axis=0) + _OFF_CURVE_PU
-        self.solved[wrong] = False
-        for name in _ARRAYS[1:-1]:
+    def reject(self, wrong: Bools) -> None:
+        """Mark these rows as unsolved."""
+        self.solved[wrong] = self.fell_back[wrong] = False
+        for name in _ARRAYS[2:-1]:
             values = getattr(self, name)
             values[wrong] = np.nan * (1j if np.iscomplexobj(values) else 1)
 

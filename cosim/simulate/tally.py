@@ -16,6 +16,7 @@ from cosim.model.source import Finding
 from cosim.simulate.record import Record
 
 _SOURCE_SCALE = 0.1
+_BLOCK_VALUES = 400_000  # fit the cache
 
 
 class Tally:
@@ -43,6 +44,7 @@ class Tally:
         self.marginal_hours = np.zeros(count)
         self.hours = profiles.horizon.hours
         self.solved = np.zeros(steps, bool)
+        self.fell_back = np.zeros(steps, bool)
         self.any_critical = np.zeros(steps, bool)
         self._any_failing = np.zeros(steps, bool)
         self.losses_kw = np.zeros(steps)
@@ -55,18 +57,27 @@ class Tally:
         self.clipped_kwh = np.zeros(len(design.units))
 
     def add(self, record: Record) -> None:
+        rows = max(_BLOCK_VALUES // len(self.peak), window_steps(self.checks.allowances), 16)
+        for start in range(0, len(record.solved), rows):
+            self._add_block(record.rows(start, start + rows))
+        self._add_energies(record)
+
+    def _add_block(self, record: Record) -> None:
         self.solved[record.steps] = record.solved
+        self.fell_back[record.steps] = record.fell_back
         self.state[record.steps] = record.state
         steps = record.start + np.flatnonzero(record.solved)
         self.losses_kw[steps] = record.losses_kw[record.solved]
         self.source_kva[steps] = record.source_kva[record.solved]
 
         values = self._judged(record, steps)
-        critical = values > self.checks.limit + TOLERANCE
+        critical = _past(values, self.checks.limit + TOLERANCE)
         self.critical_hours += self._hours_of(critical, steps)
-        self.marginal_hours += self._hours_of((values > self.checks.marginal) & ~critical, steps)
+        self.marginal_hours += self._hours_of(
+            _past(values, self.checks.marginal) & ~critical, steps
+        )
         self.any_critical[steps] = critical.any(axis=1)
-        self._any_failing[steps] = (values > self.allowed + TOLERANCE).any(axis=1)
+        self._any_failing[steps] = _past(values, self.allowed + TOLERANCE).any(axis=1)
         for band in np.unique(self._bands[steps]):
             rows = np.flatnonzero(self._bands[steps] == band)
             part = values[rows]
@@ -79,7 +90,6 @@ class Tally:
             (self.unit_highest_pu, record.unit_voltage_pu),
         ):
             np.maximum(highest, series[record.solved].max(axis=0, initial=0), out=highest)
-        self._add_energies(record)
 
     def totals(self) -> dict[str, Any]:
         """All that the records so far have added."""
@@ -131,7 +141,9 @@ class Tally:
 
     def _hours_of(self, marks: Bools, steps: Ints) -> Floats:
         horizon = self.profiles.horizon
-        return self.hours[steps] @ marks if horizon.spans else marks.sum(axis=0) * horizon.step_h
+        return (
+            self.hours[steps] @ marks if horizon.spans else marks.sum(0, np.int32) * horizon.step_h
+        )
 
     def _judged(self, record: Record, solved_steps: Ints) -> Floats:
         values = signed(record.voltage_pu, record.loading)
@@ -158,3 +170,9 @@ class Tally:
             self.clipped_kwh[i] += hours @ (offered - within_rating)
             # Differences at the power flow's own tolerance are not curtailment.
             self.curtailed_kwh[i] += hours @ (held_back * (held_back > 1e-5 * unit.kva))
+
+
+def _past(values: Floats, limits: Floats) -> Bools:
+    """Exactly `values > limits`, without widening the values."""
+    own = limits.astype(values.dtype)
+    return values > np.where(own > limits, np.nextafter(own, -np.inf), own)

@@ -18,7 +18,7 @@ from cosim.model.errors import Note
 from cosim.model.limits import Checks
 from cosim.model.operating_point import OperatingPoint
 from cosim.opendss.engine import write_files
-from cosim.opendss.model import Overlay
+from cosim.opendss.model import Overlay, fast_overlay
 from cosim.results.folder import FINISHED, publish
 from cosim.results.journal import Journal
 from cosim.results.opening import Results, open_results
@@ -31,7 +31,6 @@ from cosim.results.timeseries import (
 )
 from cosim.results.writing import unit_table, write_design, write_summary, write_table
 from cosim.simulate.assess import element_table
-from cosim.simulate.record import Record
 from cosim.simulate.simulator import Progress, Simulator, result_of
 from cosim.simulate.tally import Tally
 from cosim.workflows.accounts import Accounts, draw_up
@@ -42,31 +41,21 @@ from cosim.workflows.metering import Delivered
 from cosim.workflows.progress import Reporter
 from cosim.workflows.summary import summarise
 
+_MOST_CHECKPOINTS = 32
+
 
 @dataclass(frozen=True)
 class Simulation:
-    overlay: Overlay
+    overlay: Overlay  # the one to export, unless this is provisional
     tally: Tally
     store: Path
+    inverters: str | None  # how the units were put on their curves, if they have any
+    is_provisional: bool  # a verdict takes InvControl, and this did not
     accounts: Accounts | None = None
 
     @property
     def passes(self) -> bool:
         return self.tally.passes and not (self.accounts and self.accounts.shortfalls)
-
-
-@dataclass(frozen=True)
-class _Recorder:
-    tally: Tally
-    writer: TimeSeriesWriter
-    advance: Callable[[int], None]
-    keep: Callable[[object], None]
-
-    def add(self, record: Record, progress: Progress) -> None:
-        self.tally.add(record)
-        self.writer.add(record)
-        self.keep((progress, self.tally.totals()))
-        self.advance(record.steps.stop)
 
 
 def delivered(store: Path) -> Delivered:
@@ -116,35 +105,46 @@ class Bench:
                 self.baseline.tally.envelope.overall
             )
 
-    def simulate(self, design: Design, label: str) -> Simulation:
+    def simulate(self, design: Design, label: str, searching: bool = False) -> Simulation:
+        """While `searching`, inverters are put on their curves by the fast method."""
         case, circuit = self.case, self.case.circuit
+        verdict_is_fast = case.study.simulation.inverters == "fast"
+        is_provisional = searching and design.has_curves and not verdict_is_fast
+        run = fast_overlay(circuit, design) if searching or verdict_is_fast else None
+        overlay = run if run and is_provisional else self.simulator.exported(design)
         allowed = case.checks.after(design.upgrades, self.allowed)
         checks = self.checks_for(allowed) if self._count else case.checks
+        tally = Tally(circuit.feeder, circuit.profiles, design, checks, allowed, self._bands)
         self._count += 1
         store = self.stage / f"{self._count}.zarr"
-        # A store that has been written up is gone from here.
-        (kept,) = (store.exists() and self.journal.read(store.name)) or (None,)
-        with self.reporter.bar(label, circuit.profiles.horizon.steps) as advance:
-
-            def listen(goes_on: bool) -> _Recorder:
-                tally = Tally(
-                    circuit.feeder, circuit.profiles, design, checks, allowed, self._bands
-                )
-                if kept and goes_on:
-                    tally.restore(kept[1])
-                else:
-                    self.journal.write(store.name, None)
-                steps = len(self.simulator.chunks[0])
-                writer = TimeSeriesWriter(store, circuit, design, steps, goes_on)
-                return _Recorder(tally, writer, advance, partial(self.journal.write, store.name))
-
-            overlay, recorder = self.simulator.simulate(design, listen, kept and kept[0])
+        self._record(run or overlay, tally, store, label)
         accounts = None
         if case.community is not None:
             now = delivered(store)
             before = now if self._count == 1 else delivered(self.baseline.store)
             accounts = draw_up(case.community, circuit, design, now, before)
-        return Simulation(overlay, recorder.tally, store, accounts)
+        inverters = ("fast" if run else "opendss") if design.has_curves else None
+        return Simulation(overlay, tally, store, inverters, is_provisional, accounts)
+
+    def _record(self, overlay: Overlay, tally: Tally, store: Path, label: str) -> None:
+        """Into `tally` and `store`, going on from where an earlier run left them."""
+        circuit, chunks, done = self.case.circuit, self.simulator.chunks, Progress()
+        # A store that has been written up is gone from here.
+        (kept,) = (store.exists() and self.journal.read(store.name)) or (None,)
+        if kept:
+            done, totals = kept
+            tally.restore(totals)
+        else:
+            self.journal.write(store.name, None)
+        writer = TimeSeriesWriter(store, circuit, tally.design, len(chunks[0]), bool(kept))
+        every = -(-len(chunks) // _MOST_CHECKPOINTS)  # each is as long as the horizon
+        with self.reporter.bar(label, circuit.profiles.horizon.steps) as advance:
+            for record, progress in self.simulator.simulate(overlay, done):
+                tally.add(record)
+                writer.add(record)
+                if (len(chunks) - progress.chunks) % every == 0:
+                    self.journal.write(store.name, (progress, tally.totals()))
+                advance(record.steps.stop)
 
     def checks_for(self, allowed: Floats) -> Checks:
         return self.case.checks.capped(allowed, self.baseline.tally.peak)
@@ -181,6 +181,8 @@ class Bench:
         `shortfalls` are sentences on what fails it, beside its limits and its accounts.
         """
         case, tally, accounts = self.case, simulation.tally, simulation.accounts
+        assert not simulation.is_provisional
+        headline = {**headline, "inverters": simulation.inverters}
         write_files({**case.circuit.files, **simulation.overlay.files}, folder / "dss")
         simulation.store.rename(folder / "timeseries.zarr")
         write_design(tally.design, case.circuit.profiles.horizon, folder)

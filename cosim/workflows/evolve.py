@@ -18,6 +18,8 @@ from cosim.workflows.conclusion import no_design
 from cosim.workflows.fitness import Fitness, Judging, fitness_of, judge
 from cosim.workflows.plan_checks import short_of_supply
 
+_MOST_CONFIRMED = 10
+
 
 @dataclass(frozen=True)
 class _Tried:
@@ -63,9 +65,12 @@ def evolve(bench: Bench, problem: Problem, settings: Genetic) -> Results:
     tried, leaders = _search(
         bench, problem, settings, generation, [nothing] * problem.may_build_nothing
     )
-    best = min(tried or [nothing], key=lambda own: own.fitness.rank)
-    # Once more, split over time, for its time series.
-    simulation = bench.simulate_unless_bare(best.design)
+    # Once more for the verdict, in which InvControl may fail what the fast method passed.
+    ranked = sorted(tried or [nothing], key=lambda own: own.fitness.rank)
+    passed = [own for own in ranked[:_MOST_CONFIRMED] if own.fitness.figures["verdict"] == "pass"]
+    for best in passed or ranked[:1]:
+        if (simulation := bench.simulate_unless_bare(best.design)).passes:
+            break
     final = fitness_of(problem.objective, simulation.tally, simulation.accounts)
     headline |= {
         "objective": final.figures["objective"],

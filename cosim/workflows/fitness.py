@@ -9,7 +9,7 @@ from cosim.model.arrays import Floats
 from cosim.model.community import Community
 from cosim.model.design import Design
 from cosim.model.limits import Checks
-from cosim.opendss.model import DAMPINGS, Circuit, build_overlay
+from cosim.opendss.model import Circuit, fast_overlay
 from cosim.simulate.assess import extremes, verdict
 from cosim.simulate.chunks import run_whole
 from cosim.simulate.tally import Tally
@@ -35,21 +35,12 @@ class Fitness:
 
 
 def judge(circuit: Circuit, judging: Judging, design: Design) -> Fitness:
-    has_curves = any(unit.control.follows_voltage for unit in design.units)
-    bands = np.zeros(circuit.profiles.horizon.steps, int)
-    for damping in DAMPINGS:
-        tally = Tally(
-            circuit.feeder, circuit.profiles, design, judging.checks, judging.allowed, bands
-        )
-        overlay, parts = build_overlay(circuit, design, damping), []
-        for record in run_whole(circuit, overlay, has_curves and damping != DAMPINGS[-1]):
-            if record is None:
-                break
-            tally.add(record)
-            source_kva = record.source_kva.sum(axis=1)
-            parts.append((record.demand_kva, record.unit_kva, source_kva, record.losses_kw))
-        else:
-            break
+    bands, parts = np.zeros(circuit.profiles.horizon.steps, int), []
+    tally = Tally(circuit.feeder, circuit.profiles, design, judging.checks, judging.allowed, bands)
+    for record in run_whole(circuit, fast_overlay(circuit, design)):
+        tally.add(record)
+        source_kva = record.source_kva.sum(axis=1)
+        parts.append((record.demand_kva, record.unit_kva, source_kva, record.losses_kw))
     now = Delivered(*map(np.concatenate, zip(*parts, strict=True)))
     community = judging.community
     accounts = draw_up(community, circuit, design, now, judging.bare) if community else None

@@ -1,11 +1,11 @@
 """The loop for costs and schedules: size, schedule, simulate, and feed back."""
 
-from cosim.optimize.planner import Planner
+from cosim.optimize.planner import Plan, Planner
 from cosim.optimize.setting import Setting
 from cosim.results.opening import Results
 from cosim.results.timeseries import read_kva
-from cosim.workflows.bench import Bench
-from cosim.workflows.island import Island
+from cosim.workflows.bench import Bench, Simulation
+from cosim.workflows.island import Island, IslandRun
 from cosim.workflows.plan_checks import out_of_reach, short_of_supply
 from cosim.workflows.plan_network import BenchNetwork
 from cosim.workflows.plan_rounds import PlanLog
@@ -41,18 +41,34 @@ def plan(bench: Bench, setting: Setting) -> Results:
         islanded,
     )
 
-    while not planner.stop_reason:
-        label, outage = f"Round {log.count + 1}", None
-        with bench.reporter.bar(f"{label}: sizing"):
-            proposal = planner.size()
-        with bench.reporter.bar(f"{label}: scheduling"):
-            proposal = planner.schedule(proposal)
-        simulation = bench.simulate(proposal.design, f"{label}: simulating")
+    def simulate(
+        proposal: Plan, label: str, searching: bool
+    ) -> tuple[Simulation, IslandRun | None]:
+        simulation, outage = bench.simulate(proposal.design, label, searching), None
         supplied.latest = simulation.tally
         if island and islanded and proposal.islanded and simulation.tally.solved.all():
             outage = island.simulate(proposal.islanded, simulation)
             islanded.latest = outage.simulation.tally
-        this = log.add(proposal, simulation, outage, planner.days)
-        bench.reporter.say(this.line())
-        planner.learn(this.finding())
-    return log.conclude(planner.stop_reason)
+        return simulation, outage
+
+    searching = True
+    while True:
+        if not planner.stop_reason:
+            label, is_last = f"Round {log.count + 1}", log.count + 1 == setting.problem.max_rounds
+            with bench.reporter.bar(f"{label}: sizing"):
+                proposal = planner.size()
+            with bench.reporter.bar(f"{label}: scheduling"):
+                proposal = planner.schedule(proposal)
+            found = simulate(proposal, f"{label}: simulating", searching and not is_last)
+            this = log.add(proposal, *found, planner.days)
+            bench.reporter.say(this.line(label))
+            planner.learn(this.finding())
+        elif (kept := log.kept) is None or not kept.simulation.is_provisional:
+            return log.conclude(planner.stop_reason)
+        else:
+            label = f"Round {kept.number} with InvControl"
+            this = log.confirm(*simulate(kept.plan, label, searching=False))
+            bench.reporter.say(this.line(label))
+            if kept.passes and not this.passes:
+                searching = False  # the two disagree here, so only the judge is asked from now on
+                planner.retract(kept.plan, this.finding())

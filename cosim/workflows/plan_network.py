@@ -13,7 +13,7 @@ from cosim.model.errors import EngineError
 from cosim.model.feeder import Upgrade
 from cosim.model.operating_point import OperatingPoint
 from cosim.model.readings import Readings
-from cosim.opendss.model import Circuit, build_overlay
+from cosim.opendss.model import Circuit, fast_overlay
 from cosim.opendss.probing import measure
 from cosim.optimize.dispatch import Window
 from cosim.optimize.program import Answer
@@ -65,11 +65,9 @@ class BenchNetwork:
         return self.latest.state[np.maximum(steps - 1, 0)]
 
 
-def _measure(
-    circuit: Circuit, damping: float, states: Floats, design: Design, steps: Ints
-) -> Readings:
-    return measure(circuit, build_overlay(circuit, design, damping), steps, states)
+def _measure(circuit: Circuit, states: Floats, design: Design, steps: Ints) -> Readings:
+    return measure(circuit, fast_overlay(circuit, design), steps, states)
 
 
-def _schedule(circuit: Circuit, damping: float, states: Floats, window: Window) -> Answer:
-    return window.solve(partial(_measure, circuit, damping, states))
+def _schedule(circuit: Circuit, states: Floats, window: Window) -> Answer:
+    return window.solve(partial(_measure, circuit, states))

@@ -1,6 +1,6 @@
 """The record of a cost study's rounds, and its write-up."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -106,6 +106,7 @@ class PlanRound:
             "storage_kwh": sum(unit.kwh for unit in units),
             "upgrades": len(plan.design.upgrades),
             "sites": len(units),
+            "inverters": self.simulation.inverters,
             "mip_gap": plan.sized.gap,
             **{f"predicted_{k}": v for k, v in extremes(checks.limit_name, plan.worst).items()},
             **extremes(checks.limit_name, tally.peak),
@@ -119,7 +120,7 @@ class PlanRound:
             "solve_s": round(plan.solve_s, 1),
         }
 
-    def line(self) -> str:
+    def line(self, label: str) -> str:
         row, (limit, element) = self.row(), self.failure
         generating_kw = sum(unit.kw for unit in self.plan.design.units if unit.kind != "storage")
         parts = [f"{generating_kw:,.1f} kW"]
@@ -128,7 +129,7 @@ class PlanRound:
         shown = "{:,.2f} kWh lost" if self.by_losses else "{:,.0f} a year"
         parts += [] if self.objective is None else [shown.format(self.objective)]
         outcome = "holds" if self.passes else f"fails {limit}" + f" at {element}" * bool(element)
-        return f"Round {self.number}: {', '.join(parts)}: {outcome}"
+        return f"{label}: {', '.join(parts)}: {outcome}"
 
 
 class PlanLog:
@@ -137,7 +138,7 @@ class PlanLog:
     def __init__(self, bench: Bench, setting: Setting) -> None:
         self._bench, self._setting = bench, setting
         self._rows: list[dict[str, Any]] = []
-        self._kept: PlanRound | None = None
+        self.kept: PlanRound | None = None
         self._latest = bench.baseline.tally
         self._timed_out = False
 
@@ -156,14 +157,22 @@ class PlanLog:
         table = pd.DataFrame(chosen, columns=["time", "days", "extreme"])
         by_losses = self._setting.problem.objective == "min_losses"
         new = PlanRound(self.count + 1, plan, simulation, outage, table, self._latest, by_losses)
-        old, self._latest = self._kept, simulation.tally
+        old, self._latest = self.kept, simulation.tally
         self._rows.append(new.row())
         self._timed_out |= plan.sized.timed_out
         if old is None or not old.passes or (new.passes and new.cost < old.cost):
-            self._kept = new
+            self.kept = new
         if old is not None:
-            self._bench.discard(old.simulation if self._kept is new else simulation)
+            self._bench.discard(old.simulation if self.kept is new else simulation)
         return new
+
+    def confirm(self, simulation: Simulation, outage: IslandRun | None) -> PlanRound:
+        """Put the verdict's own simulation in the place of the kept round's."""
+        assert self.kept is not None
+        self._bench.discard(self.kept.simulation)
+        self.kept = replace(self.kept, simulation=simulation, outage=outage)
+        self._rows[self.kept.number - 1] = self.kept.row()
+        return self.kept
 
     def without_rounds(self, stop_reason: str, reason: str | None = None) -> Results:
         """The baseline, where no round can start."""
@@ -173,7 +182,7 @@ class PlanLog:
         return self._bench.finish(self._bench.baseline, headline, {"rounds.csv": rounds})
 
     def conclude(self, stop_reason: str) -> Results:
-        kept, bench, problem = self._kept, self._bench, self._setting.problem
+        kept, bench, problem = self.kept, self._bench, self._setting.problem
         assert kept is not None
         simulation, headline = kept.simulation, self._headline(kept, stop_reason)
         tally, units = simulation.tally, kept.plan.design.units

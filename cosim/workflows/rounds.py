@@ -1,7 +1,7 @@
 """The record of a run's rounds."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -82,8 +82,7 @@ class RoundLog:
         before = self.last.tally if self.last else self._bench.baseline.tally
         table = self._headroom_table(proposal, headroom)
         new = Round(self.count, proposal, simulation, table, before)
-        row = self._row(new)
-        self._rows.append(row)
+        self._rows.append(self._row(new))
         self._headrooms += [new.headroom] if headroom else []
         self.timed_out |= proposal.solution.timed_out
         self.last, old = new, self.kept
@@ -92,6 +91,17 @@ class RoundLog:
         if old is not None:
             self._bench.discard(old.simulation if self.kept is new else simulation)
 
+        return self._line(f"Round {self.count}", self._rows[-1])
+
+    def confirm(self, simulation: Simulation) -> str:
+        """Put the verdict's own simulation in the place of the kept round's."""
+        assert self.kept is not None
+        self._bench.discard(self.kept.simulation)
+        self.kept = kept = replace(self.kept, simulation=simulation)
+        self._rows[kept.number - 1] = row = self._row(kept)
+        return self._line(f"Round {kept.number} with InvControl", row)
+
+    def _line(self, label: str, row: dict[str, Any]) -> str:
         outcome = {
             "pass": "holds",
             "fail": f"fails {row['binding_limit']} at {row['binding_element']}",
@@ -100,7 +110,7 @@ class RoundLog:
         built = f"{row['installed_kw']:,.1f} kW at {row['sites']} site(s)"
         if self.problem.objective == "min_losses":
             built += f", {row['objective']:,.2f} kWh lost"
-        return f"Round {self.count}: {built}: {outcome}"
+        return f"{label}: {built}: {outcome}"
 
     def tables(self) -> dict[str, pd.DataFrame]:
         columns = None if self._rows else ["round", "verdict", "objective"]
@@ -121,6 +131,7 @@ class RoundLog:
             "predicted_objective": abs(new.proposal.cost),
             "installed_kw": tally.design.installed_kw,
             "sites": len(tally.design.units),
+            "inverters": new.simulation.inverters,
             "mip_gap": new.proposal.solution.gap,
             **{f"predicted_{k}": v for k, v in extremes(names, new.proposal.worst).items()},
             **extremes(names, tally.peak),

@@ -9,6 +9,7 @@ from cosim.model.arrays import Floats, Ints
 from cosim.model.candidates import Problem
 from cosim.model.envelope import output_bands
 from cosim.optimize.evidence import Evidence, mean_output
+from cosim.optimize.headroom import Headroom
 from cosim.optimize.optimiser import Optimiser
 from cosim.results.opening import Results
 from cosim.workflows.bench import Bench, Simulation, open_bench
@@ -87,18 +88,34 @@ def optimise(bench: Bench, problem: Problem) -> Results:
         bench.probe,
         bench.journal.remember,
     )
+    searching = True
+
+    def learn(evidence: Evidence, label: str) -> Headroom | None:
+        with reporter.bar(f"{label}: feeding back"):
+            optimiser.learn(evidence)
+            return optimiser.headroom() if evidence.solved.all() else None
+
     while True:
         label = f"Round {log.count + 1}"
         with reporter.bar(f"{label}: optimising"):
             proposal = optimiser.propose()
-        if proposal is None:
+        if proposal is not None:
+            is_last = log.count + 1 == problem.max_rounds
+            design = problem.design(proposal.sizes_kw)
+            simulation = bench.simulate(design, f"{label}: simulating", searching and not is_last)
+            evidence = _evidence(proposal.sizes_kw, simulation)
+            headroom = learn(evidence, label)
+            reporter.say(log.add(proposal, simulation, headroom, optimiser.best is evidence))
+        elif (kept := log.kept) is None or not kept.simulation.is_provisional:
             return conclude(bench, log, optimiser.stop_reason, optimiser.best is baseline)
-        simulation = bench.simulate(problem.design(proposal.sizes_kw), f"{label}: simulating")
-        evidence = _evidence(proposal.sizes_kw, simulation)
-        with reporter.bar(f"{label}: feeding back"):
-            optimiser.learn(evidence)
-            headroom = optimiser.headroom() if evidence.solved.all() else None
-        reporter.say(log.add(proposal, simulation, headroom, is_best=optimiser.best is evidence))
+        else:
+            label = f"Round {kept.number} with InvControl"
+            simulation = bench.simulate(kept.tally.design, label)
+            reporter.say(log.confirm(simulation))
+            if kept.tally.passes and not simulation.passes:
+                searching = False  # the two disagree here, so only the judge is asked from now on
+                optimiser.retract()
+                learn(_evidence(kept.proposal.sizes_kw, simulation), label)
 
 
 def _evidence(sizes_kw: Floats, simulation: Simulation) -> Evidence:

@@ -34,6 +34,18 @@ def summarise(
             *notes,
             Note("suspicion", "The baseline has unsolved steps; its figures omit them"),
         ]
+    if times := tuple(horizon.when(step) for step in np.flatnonzero(tally.fell_back).tolist()):
+        message = (
+            f"InvControl did not settle at {len(times):,} step(s), which the fast method solved; "
+            "the exported model stops at the first"
+        )
+        notes = [*notes, Note("repair", message, times)]
+    if headline.get("inverters") == "fast":
+        message = (
+            "Inverters were put on their curves by the fast method; the exported model has "
+            "InvControl, under which taps may differ"
+        )
+        notes = [*notes, Note("assumption", message)]
     reason = _why_unsolved(tally, baseline) if unsolved.size else _why(tally, elements)
     falls_short = bool(shortfalls) and not unsolved.size
     if falls_short:
@@ -45,6 +57,7 @@ def summarise(
         "reason": reason,
         "steps": horizon.steps,
         "unsolved_steps": len(unsolved),
+        "fallback_steps": int(tally.fell_back.sum()),
         "installed_kw": tally.design.installed_kw,
         "pv_kw": float(sum(unit.kw for unit in tally.design.units if unit.kind == "pv")),
         "storage_kw": float(sum(u.kw for u in tally.design.units if u.kind == "storage")),
