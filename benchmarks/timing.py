@@ -1,4 +1,4 @@
-"""Time a whole `cosim` command on two workers, and watch its memory."""
+"""Time a whole `cosim` command, and watch its memory."""
 
 import subprocess
 import sys
@@ -17,8 +17,19 @@ class Cost:
     total_mb: float  # the peak of all together
 
 
-def timed_run(study: Path, output: Path, command: str = "run") -> Cost:
-    arguments = [command, str(study), "-o", str(output), "--workers", "2", "--quiet"]
+def timed_run(
+    study: Path, output: Path, command: str = "run", *more: str, workers: int = 2
+) -> Cost:
+    arguments = [
+        command,
+        str(study),
+        "-o",
+        str(output),
+        "--workers",
+        str(workers),
+        "--quiet",
+        *more,
+    ]
     started, largest, total = time.perf_counter(), 0, 0
     process = psutil.Popen([sys.executable, "-m", "cosim", *arguments], stdout=subprocess.DEVNULL)
     while process.poll() is None:

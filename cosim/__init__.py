@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from cosim.inputs.study import Study
     from cosim.inputs.study_file import load_study
     from cosim.model.errors import CosimError, EngineError, InputError
+    from cosim.report.page import figures, write_report
     from cosim.results.opening import Results, open_results
     from cosim.workflows.batch import batch
     from cosim.workflows.hosting import hosting_capacity
@@ -26,6 +27,7 @@ __all__ = [
     "Results",
     "Study",
     "batch",
+    "figures",
     "hosting_capacity",
     "init",
     "inspect",
@@ -33,6 +35,7 @@ __all__ = [
     "open_results",
     "run",
     "validate",
+    "write_report",
 ]
 
 # Imported on first use, so that `cosim --help` and each worker load only what they need.
@@ -41,6 +44,7 @@ _MODULES = {
     "inputs.examples": ("init",),
     "inputs.study": ("Study",),
     "inputs.study_file": ("load_study",),
+    "report.page": ("figures", "write_report"),
     "results.opening": ("Results", "open_results"),
     "workflows.batch": ("batch",),
     "workflows.hosting": ("hosting_capacity",),

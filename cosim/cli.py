@@ -44,7 +44,7 @@ Output = Annotated[
         help="The results folder. Default: beside the study, and named for the command.",
     ),
 ]
-DesignOption = Annotated[Path | None, typer.Option(help="A design CSV.")]
+DesignOption = Annotated[Path | None, typer.Option(help="A design, as CSV or xlsx.")]
 Schedules = Annotated[
     Path | None,
     typer.Option(help="Scheduled P and Q. Default: NAME_schedules.csv beside NAME.csv."),
@@ -92,6 +92,9 @@ def validate(
     study: StudyArgument = None,
     design: DesignOption = None,
     schedules: Schedules = None,
+    island_schedules: Annotated[
+        Path | None, typer.Option(help="For an outage. Default: NAME_island_schedules.csv.")
+    ] = None,
     output: Output = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -105,6 +108,7 @@ def validate(
         file,
         design,
         schedules=schedules,
+        island_schedules=island_schedules,
         output=folder,
         workers=workers,
         scheduler=scheduler,
@@ -244,6 +248,12 @@ def init(
     else:
         file = cosim.init(name, folder)
         print(f"Wrote {file}. Next: cosim {usual_command(file)} {shlex.quote(str(file))}")
+
+
+@app.command()
+def report(folder: Annotated[Path, typer.Argument(help="A results folder.")]) -> None:
+    """Draw the report again."""
+    print(f"Wrote {cosim.write_report(folder)}")
 
 
 def main() -> None:

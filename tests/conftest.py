@@ -1,10 +1,17 @@
+import os
+
+# Before NumPy loads: its threads would only spin against the workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 from distributed import Client
 from hypothesis import settings
 
 import cosim
+from cosim.opendss.memory import keep_freed_memory
 from cosim.simulate.cluster import local_cluster
 
+keep_freed_memory()
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 

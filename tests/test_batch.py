@@ -117,7 +117,7 @@ def test_the_command_takes_a_list_of_feeders_and_keeps_their_names_as_text(feede
     cases = cosim.open_results(tmp_path / "batch").cases
     assert cases["feeder"].tolist() == ["=1+1", "=1+1", "007", "007"]
     assert cases["hosting_most_kw"][:2].tolist() == [5, 7]
-    assert ",'=1+1," in (tmp_path / "batch/batch.csv").read_text()
+    assert ",'=1+1," in (tmp_path / "batch/cases.csv").read_text()
 
 
 def test_the_examples_run(batch, tmp_path):

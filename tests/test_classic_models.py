@@ -30,7 +30,7 @@ def test_one_round_shows_what_the_unchecked_optimum_does(run, feeder, network, o
     true_pu = two_bus_voltage_pu(1000 - kw, 500, 6, 4)
     assert results.verdict == ("pass" if true_pu <= 1.05 else "fail")
     if network != "none":
-        error = results.models.set_index("model").loc[network, "voltage_error_max_pu"]
+        error = results.linear_models.set_index("model").loc[network, "voltage_error_max_pu"]
         assert error == pytest.approx(abs(1.05 - true_pu), abs=1e-4)
 
 
@@ -40,7 +40,7 @@ def test_on_a_mesh_dlpf_beats_lindistflow_and_the_default_beats_both(run, object
     optimize = {"objective": objective, "candidates": candidates}
     master = BARAN_WU.with_name("Master_meshed.dss")
     results = run(study(master, time=hours(1), profiles={"pv": 1.0}, optimize=optimize))
-    errors = results.models.set_index("model")["voltage_error_max_pu"]
+    errors = results.linear_models.set_index("model")["voltage_error_max_pu"]
     assert errors["opendss"] <= errors["opendss_first_round"] < errors["dlpf"]
     assert errors["dlpf"] < errors["lindistflow"] < errors["none"]
 

@@ -89,7 +89,7 @@ def test_init_is_self_contained_and_overwrites_nothing(tmp_path):
     assert command("init", "quickstart", cwd=tmp_path).returncode == 0
     file = tmp_path / "quickstart/study.toml"
     loaded = cosim.load_study(file)
-    for path in (loaded.feeder.master, loaded.profiles.load, loaded.profiles.weather):
+    for path in (loaded.feeder.master, loaded.profiles.load, *loaded.profiles.weather):
         assert (file.parent / path).is_file() and ".." not in path.parts
     file.write_text("mine")
     assert command("init", "quickstart", cwd=tmp_path).returncode == 2

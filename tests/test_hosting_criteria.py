@@ -50,8 +50,8 @@ def test_overvoltage_and_line_loading(at_b, exhaustive):
     assert row["time"] == START + pd.Timedelta(hours=2)
     amps = 200 * np.sqrt(3) * 12.47 / KW_PER_PU
     full_kw = KW_PER_PU * amps * (3 * amps + np.sqrt(1 - (2 * amps) ** 2))
-    assert row["line_loading_kw"] == within_a_rung((full_kw + 200) / 0.9)
-    assert row["voltage_min_kw"] == row["transformer_loading_kw"] == 10_000
+    assert row["hosting_line_loading_kw"] == within_a_rung((full_kw + 200) / 0.9)
+    assert row["hosting_voltage_min_kw"] == row["hosting_transformer_loading_kw"] == 10_000
 
 
 def test_a_voltage_that_is_back_within_its_limit_at_max_kw_still_stops_the_bus(at_b):
@@ -82,7 +82,9 @@ def test_voltage_change_on_sudden_loss(at_b):
     row = only_row(at_b(two_bus(r=3), criteria=["voltage_max", "voltage_change"]))
     most_kw = exported_kw(two_bus_voltage_pu(1000, r=3) + 0.03, 3, 2) + 1000
     assert (row["hosting_kw"], row["limit"]) == (within_a_rung(most_kw), "voltage_change")
-    assert row["voltage_max_kw"] > row["hosting_kw"] and "line_loading_kw" not in row
+    assert (
+        row["hosting_voltage_max_kw"] > row["hosting_kw"] and "hosting_line_loading_kw" not in row
+    )
 
 
 def test_voltage_unbalance(at_b):

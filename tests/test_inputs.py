@@ -74,10 +74,10 @@ def test_a_bad_study_names_its_line(tmp_path, old, new, problem):
     assert not (tmp_path / "out").exists()
 
 
-def read_pv(tmp_path, content, **profiles):
+def read_pv(tmp_path, content, **options):
     path = tmp_path / "pv.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_profiles(study(IEEE13, profiles={"pv": path, **profiles})).profiles
+    return read_profiles(study(IEEE13, profiles={"pv": path}, files={"*": options})).profiles
 
 
 @pytest.mark.parametrize(

@@ -79,7 +79,7 @@ def content(folder):
     """Every file, without what holds a running time or a folder's name."""
     found = {}
     for path in sorted(own for own in folder.rglob("*") if own.is_file()):
-        if path.name in ("batch.csv", "rounds.csv"):
+        if path.name in ("cases.csv", "rounds.csv"):
             found[path.relative_to(folder)] = (
                 pd.read_csv(path).filter(regex="^(?!.*(seconds|_s$))").to_csv()
             )

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from cosim.display.parts import console, facts, show_notes, table
+from cosim.display.parts import console, grid, show_notes, table
 
 if TYPE_CHECKING:
     from cosim.workflows.inspect import Inspection
@@ -31,7 +31,7 @@ def show_inspection(inspection: "Inspection", with_buses: bool) -> None:
             f"{found['voltage_min_pu']:.4f} pu at {found['voltage_min_node']} to "
             f"{found['voltage_max_pu']:.4f} pu at {found['voltage_max_node']}"
         )
-    screen.print(facts(lines))
+    screen.print(grid(lines))
     if with_buses:
         rows = [
             (b.bus, b.phases, b.connection, "yes" * b.has_load)

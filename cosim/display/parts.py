@@ -1,6 +1,7 @@
 """What every closing table is made of. Users' names go in as text, never as markup."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -9,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from cosim.model.errors import Note
+from cosim.results.folder import REPORT
 
 if TYPE_CHECKING:
     from cosim.results.opening import Results
@@ -37,7 +39,7 @@ def table(
     return found
 
 
-def facts(lines: Mapping[str, str]) -> Table:
+def grid(lines: Mapping[str, str]) -> Table:
     found = Table.grid(padding=(0, 2))
     found.add_column(style="bold", no_wrap=True)
     found.add_column(overflow="fold")
@@ -58,3 +60,8 @@ def show_verdict(screen: Console, results: "Results") -> None:
     style, reason = "bold green" if results.passed else "bold red", results.summary["reason"]
     screen.print()
     screen.print(Text.assemble((results.verdict.upper(), style), f"  {reason}"))
+
+
+def show_folder(screen: Console, folder: Path) -> None:
+    report = f"; open {folder / REPORT}" * (folder / REPORT).is_file()
+    screen.print(f"Results are in {folder}{report}")

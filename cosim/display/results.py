@@ -1,14 +1,21 @@
 """The closing tables of `run` and `validate`."""
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rich.table import Table
 
-from cosim.display.money import model_facts, money_facts
-from cosim.display.parts import LISTED_ROWS, console, facts, show_notes, show_verdict, table
+from cosim.display.parts import (
+    LISTED_ROWS,
+    console,
+    grid,
+    show_folder,
+    show_notes,
+    show_verdict,
+    table,
+)
 from cosim.model.limits import shown
+from cosim.results.facts import facts
 
 if TYPE_CHECKING:
     from cosim.results.opening import Results
@@ -36,11 +43,11 @@ def show_results(results: "Results", folder: Path) -> None:
         screen.print(table(["Replaced", "kVA"], rows, ["kVA"]))
     if len(results.elements):
         screen.print(_limits(results))
-    screen.print(facts(_totals(summary) | money_facts(summary) | model_facts(results)))
+    screen.print(grid(facts(results)))
     show_verdict(screen, results)
     if results.passed and summary.get("limited_by"):
         screen.print(f"Limited by {'; '.join(summary['limited_by'])}.")
-    screen.print(f"Results are in {folder}")
+    show_folder(screen, folder)
 
 
 def _built(results: "Results") -> Table:
@@ -90,47 +97,3 @@ def _limits(results: "Results") -> Table:
     return table(
         ["Limit", "Worst", "Allowed", "Level", "Where", "When"], rows, ["Worst", "Allowed"]
     )
-
-
-def _totals(summary: Mapping[str, Any]) -> dict[str, str]:
-    start, unsolved = summary["start"][:16].replace("T", " "), summary["unsolved_steps"]
-    reverse = ", ".join(
-        f"{p} {flow['hours']:,.6g} h" for p, flow in summary["reverse_flow"].items()
-    )
-    lost = "{curtailed_kwh:,.0f} curtailed, {clipped_kwh:,.0f} clipped".format_map(summary)
-    energy = f", giving {summary['der_kwh']:,.0f} kWh ({lost})"
-    lines = {
-        "Installed": f"{summary['installed_kw']:,.1f} kW" + energy * bool(summary["installed_kw"]),
-        "Simulated": f"{summary['steps']:,} x {summary['step_s'] / 60:g} min "
-        + (f"in {summary['scenarios']} scenario(s)" if summary["scenarios"] else f"from {start}")
-        + f", {unsolved:,} UNSOLVED and missing from all figures" * bool(unsolved),
-        "Losses": f"{summary['losses_kwh']:,.2f} kWh"
-        + f" (baseline {summary['baseline']['losses_kwh']:,.2f})" * bool(summary["installed_kw"]),
-        "Past a limit": f"{summary['violation_hours']:,g} h"
-        + f" (baseline {summary['baseline']['violation_hours']:,g} h)"
-        * bool(summary["installed_kw"]),
-        "Reverse flow": f"phase {reverse}",
-    }
-    if summary["storage_kwh"]:
-        generating_kw = summary["installed_kw"] - summary["storage_kw"]
-        lines["Installed"] = (
-            f"{generating_kw:,.1f} kW and {summary['storage_kwh']:,.1f} kWh of storage{energy}"
-        )
-    if "load_margin" in summary:
-        lines["Load margin"] = (
-            "{load_margin_kw:,.1f} kW, or {load_margin:.1%} "
-            "(baseline {load_margin_baseline_kw:,.1f} kW)".format_map(summary)
-        )
-    if summary["overloaded_transformers"]:
-        lines["Overloaded"] = f"{summary['overloaded_transformers']:,} transformer(s)"
-    if summary["tap_operations_by_regulator"]:
-        lines["Tap moves"] = (
-            f"{summary['tap_operations']:,} (baseline {summary['baseline']['tap_operations']:,})"
-        )
-    if "rounds" in summary:
-        gap = "" if summary["mip_gap"] is None else f", MIP gap {summary['mip_gap']:.2%}"
-        rounds = f"round(s){gap}"
-        if "evaluations" in summary:
-            rounds = f"generation(s), {summary['evaluations']:,} designs"
-        lines["Optimised"] = f"{summary['objective_name']} in {summary['rounds']} {rounds}"
-    return lines

@@ -10,7 +10,7 @@ from cosim.hosting.movers import Movers
 from cosim.hosting.phasors import KW_PER_UNIT, Phasors
 from cosim.model.arrays import Complexes
 from cosim.model.connection import Connection, Legs
-from cosim.model.errors import EngineError
+from cosim.model.errors import NOT_ONE_BY_ONE, EngineError
 from cosim.network.regulators import tap_effects
 from cosim.opendss.probing import solved_point
 from cosim.opendss.trial import Trials
@@ -25,7 +25,7 @@ class Response:
         run, feeder, self._phasors = trials.run, trials.run.feeder, phasors
         trials.kva[:] = 0
         if not trials.solve(step, trials.flow):
-            raise EngineError("OpenDSS solves the time series, but not its steps one by one.")
+            raise EngineError(NOT_ONE_BY_ONE)
         self._amps, state = run.amps(), run.state
         point = solved_point(run, step)
         self.volts, self.typical = point.volts, phasors.read(point.volts, self._amps)

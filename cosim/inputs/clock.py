@@ -124,11 +124,12 @@ def _needs_zone(table: Table) -> InputError:
 
 
 def _from_wall_clock(seconds: Ints, rows: Ints, lead_s: int, zone: tzinfo, table: Table) -> Ints:
-    """UTC. Of two equal stamps, the first is daylight time.
+    """UTC. A stamp in the doubled hour is daylight time until the clock has gone back.
 
     A stamp that ends an interval may be on the clock of its own moment, or of the interval's start.
     """
-    is_first, tries = ~pd.Index(seconds).duplicated(), []
+    is_first = ~pd.Index(seconds).duplicated() & (seconds == np.maximum.accumulate(seconds))
+    tries = []
     for back_s in dict.fromkeys((0, lead_s)):
         shown_times = pd.to_datetime(seconds - back_s, unit="s")
         utc = shown_times.tz_localize(zone, ambiguous=is_first, nonexistent="NaT")

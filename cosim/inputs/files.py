@@ -17,13 +17,12 @@ class Files:
     source: StudySource
     sections: dict[str, FileSection] = field(default_factory=dict)
     zone: tzinfo | None = None
-    date_order: str | None = None
     _noted: dict[tuple[str, str], Note] = field(default_factory=dict)
     _read: dict[Path, None] = field(default_factory=dict)
 
     @classmethod
     def of(cls, study: Study) -> "Files":
-        return cls(source_of(study), study.files, study.time.zone, study.profiles.date_order)
+        return cls(source_of(study), study.files, study.time.zone)
 
     def options(self, path: Path) -> FileSection:
         """A file's own keys come before those of a pattern such as `"*.csv"`."""
@@ -35,7 +34,7 @@ class Files:
         return self._options(master).encoding
 
     def _options(self, path: Path) -> FileSection:
-        keys: dict[str, object] = {"date_order": self.date_order}
+        keys: dict[str, object] = {}
         for name in sorted(self.sections, key=lambda name: "*" not in name):
             if self._fits(name, path):
                 keys |= {

@@ -134,9 +134,6 @@ class ProfilesSection(Section):
         lt=1,
         description="Share of DC output lost, with `weather` or a catalogue.",
     )
-    date_order: Literal["day_first", "month_first"] | None = Field(
-        default=None, description="Settles dates such as 01/02/2021."
-    )
 
 
 class CurveSection(Section):

@@ -33,7 +33,7 @@ class FileSection(Section):
         default=None, description="Settles numbers such as 1,500."
     )
     date_order: Literal["day_first", "month_first"] | None = Field(
-        default=None, description="Default: `profiles.date_order`."
+        default=None, description="Settles dates such as 01/02/2021."
     )
     time_zone: Zone | None = Field(
         default=None,

@@ -168,6 +168,7 @@ class Link:
     buses: tuple[str, ...]
     conductors: Ints  # (terminal, conductor)
     line_ohms: float  # 0 for a transformer, and infinite where it is open
+    line_km: float | None  # None for a line without a unit of length
 
 
 @dataclass(frozen=True)
@@ -214,6 +215,7 @@ class Feeder:
     switched_capacitors: tuple[str, ...]
     capacitor_controls: tuple[CapacitorControl, ...]
     links: tuple[Link, ...]
+    coordinates: Mapping[str, tuple[float, float]]  # of the buses that have them
     sources: tuple[str, ...]
     source_buses: tuple[str, ...]
     loads: tuple[Device, ...]

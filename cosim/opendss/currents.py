@@ -6,6 +6,7 @@ On a large feeder that walk takes longer than the power flow, and pushes the loa
 import numpy as np
 
 from cosim.model.arrays import Complexes
+from cosim.model.errors import EngineError
 from cosim.opendss.engine import activate, as_complex
 from cosim.opendss.stepping import Stepper
 
@@ -16,7 +17,7 @@ _CHECKED_EVERY = 50  # steps
 class Currents:
     """Admittance times voltage, but for what a control can move. Shunts are left out.
 
-    The engine's own figures are set beside it now and then, and take over if they ever differ.
+    The engine's own figures are set beside it now and then, and take over if they differ at first.
     """
 
     def __init__(self, run: Stepper) -> None:
@@ -44,6 +45,10 @@ class Currents:
             self._is_trusted = not is_due or self._agrees(amps, losses_kw)
             if self._is_trusted:
                 return amps, losses_kw
+            if self._reads > 1:
+                raise EngineError(
+                    "A branch changed during the study, so no loading can be trusted."
+                )
         return run.amps(), run.losses_kw()
 
     def _agrees(self, amps: Complexes, losses_kw: float) -> bool:

@@ -21,7 +21,9 @@ def damping_for(circuit: Circuit, design: Design) -> float:
             return USUAL_DAMPING
         sensitivity = Sensitivity(run.dss, Legs.of([unit.connection for unit in units]))
     gain = sensitivity.loop_gain(np.array([_kva_per_pu(unit) for unit in units]))
-    return float(f"{np.clip(_STABLE_BELOW / (1 + gain), _GENTLEST, USUAL_DAMPING):.2g}")
+    return float(
+        f"{np.clip(_STABLE_BELOW / (1 + np.nan_to_num(gain)), _GENTLEST, USUAL_DAMPING):.2g}"
+    )
 
 
 def _kva_per_pu(unit: Unit) -> complex:

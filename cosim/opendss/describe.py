@@ -94,7 +94,7 @@ def _describe(
     notes = [*copy.notes, *repairs.notes, *suspicions.inverter_notes(dss)]
     notes += controls.held_regulators(dss)
     own = read_own_shapes(dss, copy.shapes)
-    declared_base_v = _declared_bases_v(dss)
+    declared_base_v, coordinates = _bases_and_coordinates(dss)
     node_index = {node: i for i, node in enumerate(node_names, start=1)}
     counts = {kind: len(list(each(dss, kind))) for kind in _COUNTED}
     load_devices, existing_der = read_devices(dss)
@@ -133,6 +133,7 @@ def _describe(
         switched_capacitors=capacitors,
         capacitor_controls=capacitor_controls,
         links=wiring.links(deliveries, node_names),
+        coordinates=coordinates,
         sources=tuple(source.name for source in sources),
         source_buses=tuple(node_names[s.nodes.max() - 1].rpartition(".")[0] for s in sources),
         loads=load_devices,
@@ -155,12 +156,14 @@ def _describe(
     return LoadedFeeder(feeder, files, commands, own, copy.hashes, snapshot)
 
 
-def _declared_bases_v(dss: Engine) -> dict[str, float]:
-    bases = {}
+def _bases_and_coordinates(dss: Engine) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
+    bases_v, coordinates = {}, {}
     for i, name in enumerate(dss.Circuit.AllBusNames()):
         dss.Circuit.SetActiveBusi(i)
-        bases[name.lower()] = 1000 * dss.Bus.kVBase()
-    return bases
+        bases_v[name.lower()] = 1000 * dss.Bus.kVBase()
+        if dss.Bus.Coorddefined():
+            coordinates[name.lower()] = (dss.Bus.X(), dss.Bus.Y())
+    return bases_v, coordinates
 
 
 def _base_notes(rebased: Sequence[Bus], asked_kv: Sequence[float]) -> list[Note]:

@@ -25,7 +25,8 @@ _START = (
 )
 _CRASHED = "OpenDSS crashed on this model."
 _engine_thread = ThreadPoolExecutor(1, "opendss")
-_idle: list["Child"] = []
+_idle: list["Child"] = []  # for `apart`
+_stand_in: list["Child"] = []  # for `in_turn`, where the engine cannot run in this process
 
 
 class CrashError(EngineError):
@@ -105,10 +106,13 @@ def _import_engine() -> None:
     import_module("cosim.opendss.describe").engine()
 
 
-@atexit.register
-def _close_idle() -> None:
-    while _idle:
-        _idle.pop().close()
+def _close(children: list[Child]) -> None:
+    while children:
+        children.pop().close()
+
+
+atexit.register(_close, _idle)
+atexit.register(_close, _stand_in)
 
 
 def _forked(task: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
@@ -130,25 +134,23 @@ def _forked(task: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
 def in_turn(task: Callable[..., T], *arguments: Any) -> T:
     """Run a task on this process's one engine, however many threads the worker has."""
 
-    def run() -> T:
-        try:
-            return _caller()(task, *arguments)
-        except CrashError:
-            _caller.cache_clear()
-            raise
+    return _engine_thread.submit(_on_engine_thread, task, arguments).result()
 
-    return _engine_thread.submit(run).result()
+
+def _on_engine_thread(task: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+    if _may_load_here():
+        return task(*arguments)
+    if not _stand_in or not _stand_in[0].is_alive:
+        _close(_stand_in)
+        _stand_in.append(Child())
+    return _stand_in[0].call(task, *arguments)
 
 
 @cache
-def _caller() -> Callable[..., Any]:
-    if "dss_python_backend" not in sys.modules:
-        return lambda task, *arguments: task(*arguments)
-    # Someone else loaded the library. It keeps a pointer to the environment of that moment and
+def _may_load_here() -> bool:
+    # If someone else loaded the library, it keeps a pointer to the environment of that moment and
     # reads it when a new thread first enters, which crashes once a variable has been set.
-    child = Child()
-    atexit.register(child.close)
-    return child.call
+    return "dss_python_backend" not in sys.modules
 
 
 def _serve(imports_engine: bool) -> None:

@@ -1,4 +1,4 @@
-"""Assemble the model that is simulated. The one in a results folder is the same, byte for byte."""
+"""Assemble the model that is simulated. A verdict by InvControl exports the very same files."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -1,4 +1,4 @@
-"""Step a compiled model through time, and read or restore the state of its controls."""
+"""Step a compiled model through time, and read what each step gives."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -21,7 +21,7 @@ from cosim.opendss.engine import (
 )
 from cosim.opendss.fast import CurveFollower
 from cosim.opendss.model import Circuit, Overlay
-from cosim.opendss.syntax import array, number, quoted
+from cosim.opendss.state import move_controls, read_state
 
 _MOST_CONTROL_ROUNDS = 500
 _MOST_RETURNS = 3  # to one set of taps; after that the controls are hunting
@@ -41,8 +41,6 @@ def stepper(circuit: Circuit, overlay: Overlay, spare: bool = False) -> Iterator
 
 
 class Stepper:
-    """A *state* is each regulator's tap, then each switched capacitor's steps as a bit mask."""
-
     def __init__(self, dss: Engine, circuit: Circuit, overlay: Overlay) -> None:
         self.dss = dss
         self.feeder = circuit.feeder.upgraded(overlay.design.upgrades)
@@ -218,47 +216,10 @@ class Stepper:
         return total
 
     def read_state(self) -> Floats:
-        dss, values = self.dss, []
-        transformers = dss.Transformers
-        for regulator in self.feeder.regulators:
-            kind, _, name = regulator.transformer.partition(".")
-            if kind == "Transformer":
-                transformers.Name(name)
-                transformers.Wdg(regulator.tap_winding)
-                values.append(transformers.Tap())
-            else:
-                activate(dss, regulator.transformer)
-                values.append(
-                    float(
-                        dss.Properties.Value("Taps")
-                        .strip("[ ")
-                        .split(",")[regulator.tap_winding - 1]
-                    )
-                )
-        for capacitor in self.feeder.switched_capacitors:
-            dss.Capacitors.Name(capacitor.partition(".")[2])
-            mask = sum(int(on) << i for i, on in enumerate(dss.Capacitors.States()))
-            values.append(0 if dss.CktElement.IsOpen(1, 0) else mask)
-        return np.array(values, dtype=float).round(9)
+        return read_state(self.dss, self.feeder)
 
     def restore(self, state: Floats) -> None:
-        dss, regulators = self.dss, self.feeder.regulators
-        for i in np.flatnonzero(state != self.state):
-            if i < len(regulators) and regulators[i].transformer.startswith("Transformer."):
-                dss.Transformers.Name(regulators[i].transformer.partition(".")[2])
-                dss.Transformers.Wdg(regulators[i].tap_winding)
-                dss.Transformers.Tap(state[i])
-                continue
-            if i < len(regulators):
-                name, winding = quoted(regulators[i].transformer), regulators[i].tap_winding
-                dss.Text.Command(f"Edit {name} wdg={winding} tap={number(state[i])}")
-                continue
-            capacitor = self.feeder.switched_capacitors[i - len(regulators)]
-            dss.Capacitors.Name(capacitor.partition(".")[2])
-            steps = [int(state[i]) >> bit & 1 for bit in range(dss.Capacitors.NumSteps())]
-            dss.Text.Command(f"Edit {quoted(capacitor)} states={array(steps)}")
-            # CapControl goes by the switch, not by the steps.
-            dss.Text.Command(f"{'Close' if state[i] else 'Open'} {quoted(capacitor)} term=1")
+        move_controls(self.dss, self.feeder, self.state, state)
         self.state = np.array(state)
 
     def _handle(self, element: str) -> int:

@@ -12,6 +12,8 @@ from cosim.model.feeder import Link
 from cosim.opendss.engine import Engine, activate, each, numbers, primitive_admittance
 
 CONVERTERS = ("Load", "Generator", "PVSystem", "Storage", "Isource", "IndMach012", "VCCS")
+# By the engine's number for each: mile, kft, km, m, ft, in, cm, mm.
+_KM = dict(enumerate((1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6), start=1))
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Delivery(Element):
     first_conductor: int = 0
     admittance: Complexes | None = None
     is_open: bool = False
+    line_km: float | None = 0.0
 
     @property
     def conductors(self) -> Ints:
@@ -65,6 +68,7 @@ def deliveries(dss: Engine) -> tuple[list[Delivery], int]:
                 int(first),
                 primitive_admittance(dss),
                 any(active.IsOpen(t + 1, 0) for t in range(active.NumTerminals())),
+                _line_km(dss, name) if name.startswith("Line.") else 0.0,
             )
         )
     return found, int(sizes.sum())
@@ -76,7 +80,7 @@ def links(found: Sequence[Delivery], node_names: Sequence[str]) -> tuple[Link, .
         siemens = float(np.abs(np.asarray(element.admittance)).max())
         is_open = element.is_open and not element.has_windings
         ohms = np.inf if is_open or not siemens else 0.0 if element.has_windings else 1 / siemens
-        return Link(element.name, buses, element.conductors, ohms)
+        return Link(element.name, buses, element.conductors, ohms, element.line_km)
 
     in_series = (link(element) for element in found if element.nodes.any(axis=1).all())
     return tuple(own for own in in_series if len(set(own.buses)) > 1)
@@ -99,6 +103,15 @@ def groups(size: int, links: Sequence[tuple[int, int]]) -> Ints:
     a, b = np.array(links, dtype=int).reshape(-1, 2).T
     graph = sparse.coo_array((np.ones(len(a)), (a, b)), shape=(size, size))
     return connected_components(graph, directed=False)[1]
+
+
+def _line_km(dss: Engine, name: str) -> float | None:
+    dss.Lines.Name(name.partition(".")[2])
+    length, unit = dss.Lines.Length(), int(dss.Lines.Units())
+    if not unit and (code := dss.Lines.LineCode()):
+        dss.LineCodes.Name(code)
+        unit = int(dss.LineCodes.Units())
+    return length * _KM[unit] if unit in _KM else None
 
 
 def _nodes(dss: Engine) -> Ints:

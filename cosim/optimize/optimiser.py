@@ -9,7 +9,7 @@ import numpy as np
 from cosim.model.arrays import Floats
 from cosim.model.candidates import Problem
 from cosim.model.envelope import output_bands
-from cosim.model.errors import EngineError
+from cosim.model.errors import NOT_ONE_BY_ONE, EngineError
 from cosim.model.feeder import Feeder
 from cosim.model.limits import Checks
 from cosim.model.profiles import Profiles
@@ -77,6 +77,10 @@ class Optimiser:
     def cost(self, evidence: Evidence) -> float:
         is_losses = self._problem.objective == "min_losses"
         return evidence.losses_kwh if is_losses else -float(evidence.sizes_kw.sum())
+
+    def gains(self, evidence: Evidence) -> bool:
+        """Whether it is better than building nothing."""
+        return self.cost(evidence) < self.cost(self._baseline)
 
     def headroom(self) -> Headroom:
         """On top of the last design that solved at every step."""
@@ -167,7 +171,7 @@ class Optimiser:
         models = self._lineariser.at(evidence.sizes_kw, np.array(sorted(chosen)), evidence.state)
         solved = [model for model in models if model is not None]
         if not any(self._loss_hours.get(model.step, not self._loss_hours) for model in solved):
-            raise EngineError("OpenDSS solves the time series, but not its steps one by one.")
+            raise EngineError(NOT_ONE_BY_ONE)
         self._studied = evidence
         self._picture = Picture.calibrated(
             self._checks, evidence.sizes_kw, solved, evidence.envelope, self._bands

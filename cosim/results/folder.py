@@ -15,7 +15,7 @@ import locket
 
 from cosim.model.errors import CosimError, InputError
 
-SUMMARY = "summary.json"
+SUMMARY, REPORT = "summary.json", "report.html"
 ISLAND, OPTIMUM, CASES = "island", "optimum", "cases"
 FORMAT_VERSION = 1
 UNFINISHED = ".unfinished-work"

@@ -1,5 +1,6 @@
 """Open a results folder."""
 
+import io
 import json
 import os
 from functools import cached_property
@@ -9,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from cosim.inputs.spreadsheet import unguard
-from cosim.inputs.text import read_text
+from cosim.inputs.text import read_bytes, read_text
 from cosim.model.errors import InputError
 from cosim.results.folder import FORMAT_VERSION, ISLAND, SUMMARY, UNFINISHED
+from cosim.results.notebook import as_html
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -36,6 +38,10 @@ _TEXT_COLUMNS = (
     "scenario",
     "design",
     "node",
+    "fed_from",
+    "from_bus",
+    "to_bus",
+    "folder",
 )
 
 
@@ -79,6 +85,16 @@ class Results:
         return self._table("elements.csv")
 
     @cached_property
+    def buses(self) -> pd.DataFrame:
+        """Each bus's coordinates, distance from the source, and the bus that feeds it."""
+        return self._table("buses.csv")
+
+    @cached_property
+    def branches(self) -> pd.DataFrame:
+        """The buses that each closed line, transformer or series element joins."""
+        return self._table("branches.csv")
+
+    @cached_property
     def rounds(self) -> pd.DataFrame:
         return self._table("rounds.csv")
 
@@ -106,9 +122,9 @@ class Results:
         return self._table("customers.csv")
 
     @cached_property
-    def models(self) -> pd.DataFrame:
+    def linear_models(self) -> pd.DataFrame:
         """Each linear model's error against OpenDSS on the design."""
-        return self._table("models.csv")
+        return self._table("linear_models.csv")
 
     @cached_property
     def days(self) -> pd.DataFrame:
@@ -144,6 +160,11 @@ class Results:
         return self._table("deployments.csv")
 
     @cached_property
+    def first_failure(self) -> pd.DataFrame:
+        """The weakest deployment as it first fails, as a design."""
+        return self._table("first_failure.csv")
+
+    @cached_property
     def penetration(self) -> pd.DataFrame:
         """The share of deployments that fail at each level."""
         return self._table("penetration.csv")
@@ -151,7 +172,7 @@ class Results:
     @cached_property
     def cases(self) -> pd.DataFrame:
         """A batch's row for each case. `open_results(path / folder)` opens one."""
-        return self._table("batch.csv")
+        return self._table("cases.csv")
 
     @cached_property
     def island(self) -> "Results | None":
@@ -169,12 +190,15 @@ class Results:
         size = "{cases:,} cases" if "cases" in self.summary else "{installed_kw:,.1f} kW"
         return f"<Results {self.verdict}, {size.format_map(self.summary)}, in {self.path}>"
 
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
     def _table(self, name: str) -> pd.DataFrame:
         if name not in self.summary["files"]:
             return pd.DataFrame()
         # Only an empty cell is missing: "NA" is a fine name for a bus.
         table = pd.read_csv(
-            self.path / name,
+            io.BytesIO(read_bytes(self.path / name, str(self.path), most_mb=10**6)),
             dtype=dict.fromkeys(_TEXT_COLUMNS, str),
             keep_default_na=False,
             na_values=[""],

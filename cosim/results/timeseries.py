@@ -2,6 +2,7 @@
 
 import shutil
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.design import Design
 from cosim.opendss.model import Circuit
 from cosim.simulate.record import Record
+from cosim.simulate.tally import EXTREMES, Tally
 
 # name: (second dimension, units, description)
 _VARIABLES = {
@@ -83,7 +85,6 @@ class TimeSeriesWriter:
                 },
                 config={"write_empty_chunks": True},
             )
-        _consolidate(path)
 
     def add(self, record: Record) -> None:
         taps, masks = np.split(record.state, [len(self._regulators)], axis=1)
@@ -131,15 +132,27 @@ def drop_elements(path: Path) -> None:
 
 def add_stored_energy(path: Path, stored_kwh: Floats) -> None:
     description = "in storage after the step, rebuilt from der_kw; NaN for other units"
-    attributes: Any = {
-        "_ARRAY_DIMENSIONS": ["time", "der"],
-        "units": "kWh",
-        "long_name": description,
-    }
+    _add(path, {"stored_kwh": (stored_kwh, "kWh", description)})
+
+
+def add_extremes(path: Path, tally: Tally, baseline: Tally) -> None:
+    """Each step's worst over the feeder, with the design and without."""
+    source_kw = np.where(baseline.solved, baseline.source_kw.sum(axis=1), np.nan)
+    series = {"baseline_source_kw": (source_kw, "kW", "from the source, without the design")}
+    for prefix, own, words in (("", tally, ""), ("baseline_", baseline, ", without the design")):
+        for name, values in zip(EXTREMES, own.extremes, strict=True):
+            series[prefix + name] = (values, "pu", f"over the whole feeder{words}")
+    _add(path, series)
+
+
+def _add(path: Path, series: Mapping[str, tuple[Floats, str, str]]) -> None:
     group = zarr.open_group(path, mode="a", zarr_format=2, use_consolidated=False)
-    group.create_array(
-        "stored_kwh", data=stored_kwh, fill_value=np.nan, attributes=attributes, overwrite=True
-    )
+    for name, (values, units, description) in series.items():
+        dimensions: Any = ["time", "der"][: values.ndim]
+        attributes = {"_ARRAY_DIMENSIONS": dimensions, "units": units, "long_name": description}
+        group.create_array(
+            name, data=values, fill_value=np.nan, attributes=attributes, overwrite=True
+        )
     _consolidate(path)
 
 

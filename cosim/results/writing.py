@@ -15,7 +15,7 @@ from cosim.inputs.schedules import schedules_beside
 from cosim.inputs.spreadsheet import guard
 from cosim.model.design import Design
 from cosim.model.horizon import Horizon
-from cosim.results.folder import FORMAT_VERSION, SUMMARY
+from cosim.results.folder import FORMAT_VERSION, REPORT, SUMMARY
 from cosim.simulate.tally import Tally
 
 DESIGN = "design.csv"
@@ -101,7 +101,7 @@ def unit_table(tally: Tally) -> pd.DataFrame:
             "name": [unit.name for unit in units],
             "connection": [unit.connection.description for unit in units],
             "ac_dc_ratio": [u.kva / u.kw if u.kind == "pv" and u.kw else None for u in units],
-            "energy_kwh": tally.delivered_kwh,
+            "delivered_kwh": tally.delivered_kwh,
             "curtailed_kwh": tally.curtailed_kwh,
             "clipped_kwh": tally.clipped_kwh,
             **areas,
@@ -110,13 +110,13 @@ def unit_table(tally: Tally) -> pd.DataFrame:
 
 
 def write_summary(summary: Mapping[str, Any], folder: Path) -> None:
-    """Comes last, since it lists the other files."""
+    """Comes last, since it lists the other files. The report is drawn from it."""
     versions = {"cosim": version("dss-cosim"), "python": platform.python_version()}
     whole = {
         "format_version": FORMAT_VERSION,
         **summary,
         "versions": versions | {package: version(package) for package in _PACKAGES},
-        "files": sorted([SUMMARY, *(path.name for path in folder.iterdir())]),
+        "files": sorted({SUMMARY, REPORT, *(path.name for path in folder.iterdir())}),
     }
     text = json.dumps(whole, indent=2, ensure_ascii=False, allow_nan=False, default=np.generic.item)
     (folder / SUMMARY).write_text(text + "\n", encoding="utf-8")

@@ -15,6 +15,7 @@ from cosim.model.profiles import Profiles
 from cosim.model.source import Finding
 from cosim.simulate.record import Record
 
+EXTREMES = ("voltage_min", "voltage_max", "transformer_loading_max", "line_loading_max")
 _SOURCE_SCALE = 0.1
 _BLOCK_VALUES = 400_000  # fit the cache
 
@@ -47,6 +48,7 @@ class Tally:
         self.fell_back = np.zeros(steps, bool)
         self.any_critical = np.zeros(steps, bool)
         self._any_failing = np.zeros(steps, bool)
+        self.extremes = np.full((len(EXTREMES), steps), np.nan, np.float32)
         self.losses_kw = np.zeros(steps)
         self.source_kva = np.zeros((steps, 3), complex)
         self.state = np.zeros((steps, len(feeder.regulators) + len(feeder.switched_capacitors)))
@@ -70,6 +72,7 @@ class Tally:
         self.losses_kw[steps] = record.losses_kw[record.solved]
         self.source_kva[steps] = record.source_kva[record.solved]
 
+        self._add_extremes(record)
         values = self._judged(record, steps)
         critical = _past(values, self.checks.limit + TOLERANCE)
         self.critical_hours += self._hours_of(critical, steps)
@@ -158,6 +161,12 @@ class Tally:
         kept = window_steps(self.checks.allowances) - 1
         self._earlier = joined[max(len(joined) - kept, 0) :]
         return self.checks.judged(joined)[-len(values) :][record.solved]
+
+    def _add_extremes(self, record: Record) -> None:
+        is_transformer, own = self.feeder.branches.is_transformer, self.extremes[:, record.steps]
+        own[0], own[1] = record.voltage_pu.min(axis=1), record.voltage_pu.max(axis=1)
+        for row, kind in zip(own[2:], (is_transformer, ~is_transformer), strict=True):
+            row[:] = record.loading.compress(kind, axis=1).max(axis=1) if kind.any() else np.nan
 
     def _add_energies(self, record: Record) -> None:
         hours = self.hours[record.steps][record.solved]

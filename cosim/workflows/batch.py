@@ -18,17 +18,17 @@ from distributed import Client
 from cosim.inputs.cases import BatchCase, list_cases
 from cosim.inputs.designs import DesignSource
 from cosim.inputs.study import Study
-from cosim.model.errors import EXIT_STATUS, CosimError, InputError
+from cosim.model.errors import EXIT_STATUS, CosimError, InputError, some
 from cosim.results.folder import (
     CASES,
     FINISHED,
     NoRoomError,
-    publish,
 )
 from cosim.results.opening import Results, open_results
 from cosim.results.writing import write_summary, write_table
 from cosim.workflows.break_even import find_break_even
 from cosim.workflows.case import StudyLike
+from cosim.workflows.closing import close
 from cosim.workflows.hosting import hosting_job
 from cosim.workflows.job import AlreadyDoneError, Folder, Job
 from cosim.workflows.progress import Reporter
@@ -94,14 +94,13 @@ def batch(
         last = ["reason", "seconds", "folder"]
         first = ["case", "study", "feeder", *(k for k in table if "." in k or k == "design")]
         write_table(
-            table[[*first, *table.columns.drop([*first, *last]), *last]], finished / "batch.csv"
+            table[[*first, *table.columns.drop([*first, *last]), *last]], finished / "cases.csv"
         )
-        write_summary(_summary(table["verdict"].tolist()), finished)
+        write_summary(_summary(table), finished)
         used = {finished / row["folder"] for row in rows if row["folder"]}
         for path in set((finished / CASES).iterdir()) - used:
             shutil.rmtree(path)
-        publish(stage)
-    return open_results(job.output)
+        return close(stage, has_report=True)
 
 
 def _run_all(
@@ -197,7 +196,7 @@ def _row(number: int, case: BatchCase, folder: Path, client: Client) -> dict[str
             raise InputError(
                 "design", "run makes its own. Leave it out, or choose another command."
             )
-        job = Job(folder / name, client, None, None, Reporter(False), keeps_finished=True)
+        job = Job(folder / name, client, None, None, Reporter(False), is_in_batch=True)
         with suppress(AlreadyDoneError):
             if command == "run":
                 run_job(study, job)
@@ -222,15 +221,20 @@ def _figures(results: Results) -> dict[str, Any]:
     for own in controls:
         suffix = f"_{own['control']}" * (len(controls) > 1)
         found |= {f"hosting_{k}{suffix}": own[k] for k in _HOSTING_FIGURES if k in own}
+    found |= {
+        f"voltage_{end}_limit_pu": summary["limits"][f"voltage_{end}"] for end in ("min", "max")
+    }
     return found | {key: summary[key] for key in ("verdict", "reason", *_FIGURES) if key in summary}
 
 
-def _summary(verdicts: Sequence[str]) -> dict[str, Any]:
-    counts = Counter(verdicts)
+def _summary(table: pd.DataFrame) -> dict[str, Any]:
+    counts = Counter(verdicts := table["verdict"].tolist())
     told = ", ".join(f"{count:,} {verdict}" for verdict, count in counts.most_common())
     return {
         "verdict": max(verdicts, key=EXIT_STATUS.__getitem__),
         "reason": f"Of {len(verdicts):,} case(s): {told}.",
+        "command": "batch",
+        "study": some(table["study"].unique().tolist()),
         "cases": len(verdicts),
         "verdicts": dict(counts),
     }

@@ -1,7 +1,7 @@
-"""What the workflows share: simulating designs of one case, and writing one of them up."""
+"""What the workflows share: simulating the designs of one case."""
 
 import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,37 +9,29 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from distributed import Future
 
 from cosim.model.arrays import Floats, Ints
 from cosim.model.design import Design
-from cosim.model.errors import Note
 from cosim.model.limits import Checks
 from cosim.model.operating_point import OperatingPoint
-from cosim.opendss.engine import write_files
 from cosim.opendss.model import Overlay, fast_overlay
-from cosim.results.folder import FINISHED, publish
+from cosim.results.folder import FINISHED
 from cosim.results.journal import Journal
-from cosim.results.opening import Results, open_results
 from cosim.results.timeseries import (
     TimeSeriesWriter,
-    add_stored_energy,
     drop_elements,
     read_kva,
     read_steps,
 )
-from cosim.results.writing import unit_table, write_design, write_summary, write_table
-from cosim.simulate.assess import element_table
 from cosim.simulate.simulator import Progress, Simulator, result_of
 from cosim.simulate.tally import Tally
 from cosim.workflows.accounts import Accounts, draw_up
 from cosim.workflows.case import Case
 from cosim.workflows.job import Job, fingerprint_of
-from cosim.workflows.margin import growing_loads, load_margin
+from cosim.workflows.margin import growing_loads
 from cosim.workflows.metering import Delivered
 from cosim.workflows.progress import Reporter
-from cosim.workflows.summary import summarise
 
 _MOST_CHECKPOINTS = 32
 
@@ -75,7 +67,8 @@ def open_bench(
         steps = case.circuit.profiles.horizon.steps
         bands = np.zeros(steps, int) if bands is None else bands
         simulator = Simulator(client, case.circuit)
-        yield Bench(replace(case, fingerprint=fingerprint), simulator, stage, job.reporter, bands)
+        case = replace(case, fingerprint=fingerprint, command=command)
+        yield Bench(case, simulator, stage, job.reporter, bands, has_report=not job.is_in_batch)
 
 
 class Bench:
@@ -89,7 +82,9 @@ class Bench:
         reporter: Reporter,
         bands: Ints,
         allowed: Floats | None = None,
+        has_report: bool = False,
     ) -> None:
+        self.has_report = has_report
         self.case, self.simulator, self.reporter = case, simulator, reporter
         self.stage, self.folder, self._bands = stage, stage / FINISHED, bands
         shutil.rmtree(self.folder, ignore_errors=True)
@@ -166,63 +161,3 @@ class Bench:
     def discard(self, simulation: Simulation) -> None:
         if simulation is not self.baseline:
             drop_elements(simulation.store)
-
-    def write(
-        self,
-        simulation: Simulation,
-        folder: Path,
-        headline: Mapping[str, Any],
-        tables: Mapping[str, pd.DataFrame],
-        notes: Sequence[Note] = (),
-        shortfalls: Sequence[str] = (),
-    ) -> dict[str, Any]:
-        """Write a simulation up. `headline` adds to the summary, or overrides it.
-
-        `shortfalls` are sentences on what fails it, beside its limits and its accounts.
-        """
-        case, tally, accounts = self.case, simulation.tally, simulation.accounts
-        assert not simulation.is_provisional
-        headline = {**headline, "inverters": simulation.inverters}
-        write_files({**case.circuit.files, **simulation.overlay.files}, folder / "dss")
-        simulation.store.rename(folder / "timeseries.zarr")
-        write_design(tally.design, case.circuit.profiles.horizon, folder)
-        elements = element_table(tally, self.baseline.tally)
-        violations = elements[elements["level"] == "critical"].drop(
-            columns=["level", "marginal_hours"]
-        )
-        units = unit_table(tally)
-        if accounts is not None:
-            headline, notes = accounts.figures | dict(headline), [*notes, *accounts.notes]
-            shortfalls = [*accounts.shortfalls, *shortfalls]
-            write_table(accounts.customers, folder / "customers.csv", digits=12)
-            if accounts.charge is not None:
-                add_stored_energy(folder / "timeseries.zarr", accounts.charge.stored_kwh)
-                units = units.assign(**accounts.charge.extremes())
-        own = {"elements.csv": elements, "violations.csv": violations, "units.csv": units}
-        for name, table in {**own, **tables}.items():
-            write_table(table, folder / name)
-        summary = summarise(case, tally, self.baseline.tally, elements, headline, notes, shortfalls)
-        write_summary(summary, folder)
-        return summary
-
-    def finish(
-        self,
-        simulation: Simulation,
-        headline: Mapping[str, Any],
-        tables: Mapping[str, pd.DataFrame],
-        notes: Sequence[Note] = (),
-        shortfalls: Sequence[str] = (),
-    ) -> Results:
-        """Write a simulation up as the results."""
-        if self.case.study.load_margin and simulation.tally.solved.all():
-            figures, nose, more = load_margin(
-                self.case, self.simulator, simulation.overlay, simulation.tally, self.baseline.tally
-            )
-            headline, tables, notes = (
-                {**headline, **figures},
-                {**tables, "nose.csv": nose},
-                [*notes, *more],
-            )
-        self.write(simulation, self.folder, headline, tables, notes, shortfalls)
-        publish(self.stage)
-        return open_results(self.stage.parent)

@@ -43,6 +43,7 @@ class Case:
     catalogue: Catalogue
     existing: Design
     fingerprint: str = ""
+    command: str = ""
 
 
 def as_study(study: StudyLike) -> Study:

@@ -16,6 +16,7 @@ from cosim.simulate.tally import Tally
 from cosim.workflows.bench import Bench
 from cosim.workflows.linear_models import model_errors
 from cosim.workflows.rounds import Round, RoundLog
+from cosim.workflows.write_up import finish
 
 _LOWER_THE_BOUNDS = "Lower min_kw, min_sites or min_total_kw"
 
@@ -56,13 +57,22 @@ def conclude(
         headline["reason"] = f"{findings[0]}."
     if specks := sum(0 < unit.kw < 1 for unit in tally.design.units):
         findings.append(f"{specks:,} unit(s) are under 1 kW; set min_kw to rule them out")
-    if log.timed_out:
-        findings.append("The optimiser ran into its time limit, so a better design may exist")
-    if stop_reason == "max_rounds" and tally.passes:
-        findings.append("The loop stopped at max_rounds, so a better design may exist")
     notes = [Note("suspicion", finding) for finding in findings]
+    notes += cut_short(log.timed_out, stop_reason == "max_rounds" and tally.passes)
     errors = model_errors(bench, simulation, kept.before) if kept else {}
-    return bench.finish(simulation, headline, log.tables() | errors, notes)
+    return finish(bench, simulation, headline, log.tables() | errors, notes)
+
+
+def cut_short(by_time: bool, by_rounds: bool) -> list[Note]:
+    causes = {
+        "The optimiser ran into its time limit": by_time,
+        "The loop stopped at max_rounds": by_rounds,
+    }
+    return [
+        Note("suspicion", f"{c}, so a better design may exist")
+        for c, is_so in causes.items()
+        if is_so
+    ]
 
 
 def no_design(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,16 @@ from cosim.model.design import Design
 from cosim.model.errors import Note
 from cosim.optimize.genetic import Evolution
 from cosim.results.opening import Results
-from cosim.workflows.bench import Bench, delivered
+from cosim.workflows.bench import Bench, Simulation, delivered
 from cosim.workflows.conclusion import no_design
 from cosim.workflows.fitness import Fitness, Judging, fitness_of, judge
 from cosim.workflows.plan_checks import short_of_supply
+from cosim.workflows.write_up import finish
 
-_MOST_CONFIRMED = 10
+_MOST_REJECTED = 20
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Tried:
     generation: int
     design: Design
@@ -38,7 +40,12 @@ class _Tried:
 
 def evolve(bench: Bench, problem: Problem, settings: Genetic) -> Results:
     case, bare = bench.case, bench.baseline
-    headline: dict[str, Any] = {"objective_name": problem.objective, "mip_gap": None}
+    headline: dict[str, Any] = {
+        "objective_name": problem.objective,
+        "mip_gap": None,
+        "best_round": None,
+    }
+    headline |= {"time_limit_reached": False, "limited_by": []}
     reason = short_of_supply(bench, problem) if bare.tally.solved.all() else None
     if reason or not bare.tally.solved.all():
         headline |= {
@@ -47,7 +54,7 @@ def evolve(bench: Bench, problem: Problem, settings: Genetic) -> Results:
             "stop_reason": "infeasible" if reason else "unsolved",
         }
         headline |= {"verdict": "infeasible", "reason": reason} if reason else {}
-        return bench.finish(bare, headline, {"rounds.csv": pd.DataFrame(columns=["round"])})
+        return finish(bench, bare, headline, {"rounds.csv": pd.DataFrame(columns=["round"])})
 
     checks = bench.checks_for(bench.allowed)
     judging = Judging(
@@ -65,20 +72,13 @@ def evolve(bench: Bench, problem: Problem, settings: Genetic) -> Results:
     tried, leaders = _search(
         bench, problem, settings, generation, [nothing] * problem.may_build_nothing
     )
-    # Once more for the verdict, in which InvControl may fail what the fast method passed.
-    ranked = sorted(tried or [nothing], key=lambda own: own.fitness.rank)
-    passed = [own for own in ranked[:_MOST_CONFIRMED] if own.fitness.figures["verdict"] == "pass"]
-    for best in passed or ranked[:1]:
-        if (simulation := bench.simulate_unless_bare(best.design)).passes:
-            break
-    final = fitness_of(problem.objective, simulation.tally, simulation.accounts)
+    best, simulation = _confirmed(bench, problem, tried or [nothing])
     headline |= {
-        "objective": final.figures["objective"],
+        "objective": best.fitness.figures["objective"],
         "rounds": len(leaders),
         "best_round": best.generation or None,
         "evaluations": sum(own.generation > 0 for own in tried),
         "stop_reason": "max_rounds" if len(leaders) == settings.generations else "converged",
-        "time_limit_reached": False,
         "limited_by": _limited_by(best, tried) if simulation.passes else [],
     }
     if simulation.tally.solved.all() and not simulation.tally.passes:
@@ -96,7 +96,20 @@ def evolve(bench: Bench, problem: Problem, settings: Genetic) -> Results:
         ),
         "evaluations.csv": pd.DataFrame([own.row() for own in tried], columns=list(best.row())),
     }
-    return bench.finish(simulation, headline, tables, notes)
+    return finish(bench, simulation, headline, tables, notes)
+
+
+def _confirmed(bench: Bench, problem: Problem, tried: list[_Tried]) -> tuple[_Tried, Simulation]:
+    """The best design that the verdict passes too. Each one that it judges takes its figures."""
+    for rejected in count():
+        best = min(tried, key=lambda own: own.fitness.rank)
+        simulation = bench.simulate_unless_bare(best.design)
+        is_last = best.fitness.rank[0] > 0 or rejected == _MOST_REJECTED
+        best.fitness = fitness_of(problem.objective, simulation.tally, simulation.accounts)
+        if simulation.passes or is_last:
+            break
+        bench.discard(simulation)
+    return best, simulation
 
 
 def _search(

@@ -57,7 +57,7 @@ def fitness_of(objective: str, tally: Tally, accounts: Accounts | None) -> Fitne
         excess, value, failure = (
             _UNSOLVED * (1 + np.mean(~tally.solved)),
             None,
-            ("convergence", None),
+            ("unsolved", None),
         )
     elif outcome == "fail":
         excess, failure = 1e-9 + np.maximum(tally.over, 0).sum(), tally.worst_failure

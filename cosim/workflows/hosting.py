@@ -18,6 +18,7 @@ from cosim.workflows.hosting_ground import COLUMNS, Ground, check_size
 from cosim.workflows.hosting_nodal import nodal
 from cosim.workflows.hosting_stochastic import stochastic
 from cosim.workflows.job import Folder, Job
+from cosim.workflows.write_up import finish
 
 
 def hosting_capacity(
@@ -54,7 +55,7 @@ def hosting_job(
     with open_bench(case, job, "hosting", *(given.values if given else ())) as bench:
         simulation = bench.simulate_unless_bare(built)
         if not simulation.tally.solved.all():
-            return bench.finish(simulation, {}, {"hosting.csv": pd.DataFrame(columns=COLUMNS)})
+            return finish(bench, simulation, {}, {"hosting.csv": pd.DataFrame(columns=COLUMNS)})
         ground = Ground(bench, simulation, question)
         search = nodal if hosting_section(study).method == "nodal" else stochastic
         figures, tables, notes = search(ground)
@@ -63,7 +64,8 @@ def hosting_job(
         if case.checks.source:
             message = "Hosting heeds its criteria, not [source]: validate the size that you approve"
             notes.append(Note("suspicion", message))
-        return bench.finish(
+        return finish(
+            bench,
             simulation,
             {"hosting": ground.figures() | figures},
             tables,

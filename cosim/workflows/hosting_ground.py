@@ -15,7 +15,7 @@ from cosim.hosting.yard import Brief
 from cosim.inputs.hosting import hosting_section
 from cosim.inputs.study import source_of
 from cosim.model.arrays import Floats, Ints
-from cosim.model.errors import EngineError, InputError, Note
+from cosim.model.errors import NOT_ONE_BY_ONE, EngineError, InputError, Note
 from cosim.model.hosting import LIMITS, Question
 from cosim.opendss.model import with_design
 from cosim.opendss.trial import Starts, store_commands
@@ -157,7 +157,7 @@ class Ground:
                 found += result_of(task).tolist()
                 advance(len(found))
         if np.isnan(found).any():
-            raise EngineError("OpenDSS solves the time series, but not its steps one by one.")
+            raise EngineError(NOT_ONE_BY_ONE)
         source_kw = self.tally.source_kw.sum(axis=1)
         strays = np.abs(found - source_kw[steps]) > _STRAYS_BY * np.abs(source_kw).max() + 1e-3
         if strays.any():

@@ -35,7 +35,7 @@ def nodal(ground: Ground) -> Findings:
         rows["hosting"].append(
             {"bus": place.bus, **row(found.stop), "control": control}
             | {"connection": place.connection.description}
-            | {f"{name}_kw": kw(stop) for name, stop in found.by_criterion.items()}
+            | {f"hosting_{name}_kw": kw(stop) for name, stop in found.by_criterion.items()}
         )
         rows["criteria"] += [
             whose | {"criterion": k} | row(s) for k, s in found.by_criterion.items()
@@ -65,7 +65,7 @@ def nodal(ground: Ground) -> Findings:
     unsolved = tuple(dict.fromkeys(hosting.loc[hosting["limit"] == UNSOLVED, "bus"]))
     message = (
         "Controls hunt, or the power flow stops converging, before any criterion is reached; "
-        "loads that change their model at vmaxpu can cause that, and constant_power_loads cures it"
+        "loads that change their model at vmaxpu can cause that, so try constant_power_loads"
     )
     return figures, tables, [Note("suspicion", message, unsolved)] if unsolved else []
 

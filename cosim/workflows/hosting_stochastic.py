@@ -169,7 +169,7 @@ def _optimum_kw(ground: Ground, newcomer: Newcomer, notes: list[Note]) -> float 
     asked, outer, control = ground.asked, ground.bench, newcomer.control
     if not asked.optimum or asked.kind == "load" or ground.broken:
         return None
-    from cosim.workflows.run import bands_for, optimise  # Pyomo is slow to import
+    from cosim.workflows.optimise import bands_for, optimise  # Pyomo is slow to import
 
     if set(ground.question.criteria.names) != set(LIMITS) or asked.frozen_controls:
         message = "The optimum heeds voltage and loading, with controls free, whatever the criteria"
@@ -195,6 +195,7 @@ def _optimum_kw(ground: Ground, newcomer: Newcomer, notes: list[Note]) -> float 
         circuit=ground.circuit,
         checks=replace(ground.checks, source=None),
         community=None,
+        command="run",
     )
     problem = read_problem(study, case.circuit.feeder, case.circuit.profiles, None, {})
     output = outer.stage / OPTIMUM / control.mode

@@ -25,6 +25,7 @@ from cosim.simulate.simulator import Simulator
 from cosim.workflows.bench import Bench, Simulation
 from cosim.workflows.case import Case, circuit_of
 from cosim.workflows.charge import Charge
+from cosim.workflows.write_up import finish, write_up
 
 _BACKFEED = 0.005  # of a generator's rating, for the rounding of the others' schedules
 
@@ -185,8 +186,8 @@ class IslandRun:
         stand_in = Note(
             "assumption", "The source is the grid former", (self.figures["grid_former"],)
         )
-        summary = bench.write(
-            self.simulation, parent.folder / ISLAND, own, {}, [stand_in], self.shortfalls
+        summary = write_up(
+            bench, self.simulation, parent.folder / ISLAND, own, {}, [stand_in], self.shortfalls
         )
         write_schedules(self.design, horizon, schedules_beside(parent.folder / DESIGN, True))
         keys = ("verdict", "reason", "voltage_min_pu", "voltage_max_pu")
@@ -194,7 +195,7 @@ class IslandRun:
         failure = f"In the island: {summary['reason']}"
         if summary["verdict"] == "unsolved" and self.supplied.tally.solved.all():
             headline = {"verdict": "unsolved", "reason": failure, **headline}
-        return parent.finish(self.supplied, headline, tables, notes, [failure] * (not self.passes))
+        return finish(parent, self.supplied, headline, tables, notes, [failure] * (not self.passes))
 
 
 def _hardest(critical_kw: Floats, profiles: Profiles, steps: int) -> int:

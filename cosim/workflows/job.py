@@ -39,7 +39,7 @@ class Job:
     workers: int | None
     scheduler: str | None
     reporter: Reporter
-    keeps_finished: bool = False
+    is_in_batch: bool = False
 
     @classmethod
     def of(
@@ -57,7 +57,7 @@ class Job:
     def open(self, fingerprint: str, inputs: Sequence[Path]) -> Iterator[tuple[Path, Client]]:
         """Check the output folder, and give a working folder and workers."""
         check_output(self.output, inputs)
-        done = finished_summary(self.output) if self.keeps_finished else None
+        done = finished_summary(self.output) if self.is_in_batch else None
         if done is not None and done.get("fingerprint") == fingerprint:
             raise AlreadyDoneError
         with (

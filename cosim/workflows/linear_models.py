@@ -84,7 +84,7 @@ def model_errors(bench: Bench, simulation: Simulation, before: Tally) -> dict[st
             values = ClassicModel(model, feeder, ports).predict(volts, given_kva)
             rows.append(row(model, (values.voltage_pu, values.flows)))
     rows.append(row("none", _default(feeder, designs[1], bare, design, 0 * given_kva)))
-    return {"models.csv": pd.DataFrame(rows, columns=[*rows[0], "refused"])}
+    return {"linear_models.csv": pd.DataFrame(rows, columns=[*rows[0], "refused"])}
 
 
 def _telling_steps(tally: Tally, baseline: Tally) -> Ints:

@@ -7,6 +7,7 @@ from cosim.results.timeseries import read_kva
 from cosim.workflows.bench import Bench, Simulation
 from cosim.workflows.island import Island, IslandRun
 from cosim.workflows.plan_checks import out_of_reach, short_of_supply
+from cosim.workflows.plan_conclusion import conclude_plan, without_rounds
 from cosim.workflows.plan_network import BenchNetwork
 from cosim.workflows.plan_rounds import PlanLog
 
@@ -14,17 +15,19 @@ from cosim.workflows.plan_rounds import PlanLog
 def plan(bench: Bench, setting: Setting) -> Results:
     log, baseline = PlanLog(bench, setting), bench.baseline
     if baseline.accounts is None or not baseline.tally.solved.all():
-        return log.without_rounds("unsolved")
+        return without_rounds(bench, log, "unsolved")
     demand_kwh = baseline.accounts.figures["demand_kwh"]
     if reason := short_of_supply(bench, setting.problem) or out_of_reach(
         bench, setting, demand_kwh
     ):
-        return log.without_rounds("infeasible", reason)
+        return without_rounds(bench, log, "infeasible", reason)
     island = (
         None if setting.former is None else Island(bench, setting.problem.sites[setting.former])
     )
     if island and not island.bench.baseline.tally.solved.any():
-        return log.without_rounds(
+        return without_rounds(
+            bench,
+            log,
             "unsolved",
             "The critical load cannot be served from the grid former's bus at any step of the "
             "outage. Form the grid from a stronger bus, or shed more load.",
@@ -63,8 +66,8 @@ def plan(bench: Bench, setting: Setting) -> Results:
             this = log.add(proposal, *found, planner.days)
             bench.reporter.say(this.line(label))
             planner.learn(this.finding())
-        elif (kept := log.kept) is None or not kept.simulation.is_provisional:
-            return log.conclude(planner.stop_reason)
+        elif (kept := log.unconfirmed()) is None:
+            return conclude_plan(bench, log, planner.stop_reason)
         else:
             label = f"Round {kept.number} with InvControl"
             this = log.confirm(*simulate(kept.plan, label, searching=False))

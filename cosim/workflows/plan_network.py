@@ -9,7 +9,7 @@ from distributed import Future
 
 from cosim.model.arrays import Floats, Ints
 from cosim.model.design import Design
-from cosim.model.errors import EngineError
+from cosim.model.errors import NOT_ONE_BY_ONE, EngineError
 from cosim.model.feeder import Upgrade
 from cosim.model.operating_point import OperatingPoint
 from cosim.model.readings import Readings
@@ -47,7 +47,7 @@ class BenchNetwork:
             Design((), tuple(upgrades)), steps.tolist(), baseline.state[steps]
         )
         if (point := next(filter(None, points), None)) is None:
-            raise EngineError("OpenDSS solves the time series, but not its steps one by one.")
+            raise EngineError(NOT_ONE_BY_ONE)
         return point
 
     def solve_all(self, windows: Sequence[Window]) -> list[Answer]:

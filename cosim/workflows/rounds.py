@@ -67,6 +67,7 @@ class RoundLog:
         self.kept: Round | None = None
         self.last: Round | None = None
         self.timed_out = False
+        self._passed: list[Round] = []
         self._rows: list[dict[str, Any]] = []
         self._headrooms: list[pd.DataFrame] = []
 
@@ -85,6 +86,7 @@ class RoundLog:
         self._rows.append(self._row(new))
         self._headrooms += [new.headroom] if headroom else []
         self.timed_out |= proposal.solution.timed_out
+        self._passed += [new] * new.tally.passes
         self.last, old = new, self.kept
         if is_best or old is None or (not old.tally.passes and new.excess <= old.excess):
             self.kept = new
@@ -93,11 +95,21 @@ class RoundLog:
 
         return self._line(f"Round {self.count}", self._rows[-1])
 
+    def unconfirmed(self) -> Round | None:
+        """The round that the verdict has yet to judge: the kept one, or after it the next best."""
+        if self.kept and not self.kept.tally.passes and self._passed:
+            self._bench.discard(self.kept.simulation)
+            sign = 1 if self.problem.objective == "min_losses" else -1
+            self.kept = min(self._passed, key=lambda own: sign * self.objective(own.tally))
+            return self.kept
+        return self.kept if self.kept and self.kept.simulation.is_provisional else None
+
     def confirm(self, simulation: Simulation) -> str:
         """Put the verdict's own simulation in the place of the kept round's."""
         assert self.kept is not None
         self._bench.discard(self.kept.simulation)
         self.kept = kept = replace(self.kept, simulation=simulation)
+        self._passed = [own for own in self._passed if own.number != kept.number]
         self._rows[kept.number - 1] = row = self._row(kept)
         return self._line(f"Round {kept.number} with InvControl", row)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.inputs.study import source_of
 from cosim.model.errors import Note
 from cosim.model.limits import TOLERANCE, shown
 from cosim.simulate.assess import figures, verdict
@@ -28,7 +29,8 @@ def summarise(
     shortfalls: Sequence[str],
 ) -> dict[str, Any]:
     feeder, horizon = case.circuit.feeder, case.circuit.profiles.horizon
-    unsolved = np.flatnonzero(~tally.solved)
+    unsolved, source = np.flatnonzero(~tally.solved), source_of(case.study)
+    curves = {unit.control.curve for unit in tally.design.units if unit.control.follows_voltage}
     if tally is not baseline and not baseline.solved.all():
         notes = [
             *notes,
@@ -47,14 +49,21 @@ def summarise(
         )
         notes = [*notes, Note("assumption", message)]
     reason = _why_unsolved(tally, baseline) if unsolved.size else _why(tally, elements)
+    if times:
+        reason += (
+            f" InvControl did not settle at {len(times):,} step(s), which the fast method did."
+        )
     falls_short = bool(shortfalls) and not unsolved.size
     if falls_short:
         reason = " ".join([*shortfalls, *([] if tally.passes else [reason])])
-    if "hosting" in headline:
+    if case.command == "hosting":
         reason = f"Before anything more connects: {reason}"
     return {
         "verdict": "fail" if falls_short else verdict(tally),
         "reason": reason,
+        "command": case.command,
+        "study": f"{source.folder.name}/{source.name}" if source.text else "A study from Python",
+        "feeder": feeder.name,
         "steps": horizon.steps,
         "unsolved_steps": len(unsolved),
         "fallback_steps": int(tally.fell_back.sum()),
@@ -85,6 +94,10 @@ def summarise(
         "deenergised_nodes": len(feeder.dead_nodes),
         "limits": case.study.limits.model_dump(mode="json")
         | {"preexisting": "no_worse" if case.checks.no_worse else "strict"},
+        "curves": {
+            curve.name: {"volt_var": curve.volt_var, "volt_watt": curve.volt_watt}
+            for curve in sorted(curves, key=lambda curve: curve.name)
+        },
         "baseline": {"unsolved_steps": int((~baseline.solved).sum()), **figures(baseline)},
         "notes": [
             asdict(note)

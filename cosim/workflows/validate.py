@@ -10,6 +10,7 @@ from cosim.workflows.bench import open_bench
 from cosim.workflows.case import StudyLike, as_study, prepare_with
 from cosim.workflows.island import Island, require_former
 from cosim.workflows.job import Folder, Job
+from cosim.workflows.write_up import finish
 
 
 def validate(
@@ -48,6 +49,6 @@ def validate_job(
         simulation = bench.simulate_unless_bare(built)
         if given is None or former is None or not simulation.tally.solved.all():
             unmet = ["Nothing is built that could form an island."] * bool(outage and not given)
-            return bench.finish(simulation, {}, {}, shortfalls=unmet)
+            return finish(bench, simulation, {}, {}, shortfalls=unmet)
         island = Island(bench, former)
         return island.simulate(island.scheduled(built, given), simulation).finish({}, {})

@@ -1,0 +1,168 @@
+"""The first screen: does it hold, what is built where, what does it cost, what limits it."""
+
+from cosim.model.errors import some
+from cosim.model.limits import shown
+from cosim.results.facts import money_facts
+from cosim.results.opening import Results
+
+_KINDS = {"pv": "PV", "wind": "wind", "generator": "generation", "storage": "storage"}
+Answers = dict[str, list[str]]  # a question, then its answer and some detail
+
+
+def answers(results: Results) -> Answers:
+    if "cases" in results.summary:
+        return _of_batch(results)
+    if "hosting" in results.summary:
+        return _of_hosting(results)
+    return {
+        "Does it hold?": _holds(results),
+        "What is built where?": _built(results),
+        "What does it cost?": _cost(results),
+        "What limits it?": _limits(results),
+    }
+
+
+def _holds(results: Results) -> list[str]:
+    summary, limits = results.summary, results.summary["limits"]
+    words = {"pass": "Yes", "fail": "No", "infeasible": "No design does", "unsolved": "Not known"}
+    old = summary["preexisting_limits"]
+    lines = [
+        words[results.verdict]
+        + f", but for {old:,} pre-existing violation(s)" * bool(old and results.passed)
+    ]
+    if summary["voltage_min_pu"] is not None:
+        lines.append(
+            "Voltage {voltage_min_pu:.4f} to {voltage_max_pu:.4f} pu".format_map(summary)
+            + " (limits {voltage_min:g} to {voltage_max:g})".format_map(limits)
+        )
+    for kind in ("transformer", "line"):
+        if (worst := summary[f"{kind}_loading_max"]) is not None:
+            limit = 100 * limits[f"{kind}_loading"]
+            lines.append(f"{kind.capitalize()}s up to {worst:.1%} (limit {limit:g}%)")
+    return [*lines, "{steps:,} step(s), {unsolved_steps:,} unsolved".format_map(summary)]
+
+
+def _built(results: Results) -> list[str]:
+    design = results.design
+    units, totals = design[design["kind"] != "transformer"], []
+    for kind, own in units.groupby("kind", sort=False):
+        energy = f" and {own['kwh'].sum():,.1f} kWh" * (kind == "storage")
+        totals.append(f"{own['kw'].sum():,.1f} kW{energy} of {_KINDS[kind]}")
+    by_bus = units.groupby("bus")["kw"].sum().sort_values(ascending=False, kind="stable")
+    lines = [", ".join(totals) or ("No units" if len(design) else "Nothing")]
+    lines += [f"{kw:,.1f} kW at bus {bus}" for bus, kw in by_bus.head(3).items()]
+    if len(rest := by_bus.iloc[3:]):
+        lines.append(f"{rest.sum():,.1f} kW at {len(rest):,} more bus(es)")
+    if replaced := design.loc[design["kind"] == "transformer", "name"].tolist():
+        lines.append(f"Replaces {some(replaced)}")
+    if "rounds" in results.summary and not results.passed and len(design):
+        lines.append("This is the closest design, and is not to be built")
+    return lines if len(design) else [*lines, "The feeder is judged as it is"]
+
+
+def _cost(results: Results) -> list[str]:
+    summary = results.summary
+    money = money_facts(summary)
+    first = f"{summary['capital']:,.0f} to build" if "capital" in summary else "Not priced"
+    lines = [first, *(f"{key}: {money[key]}" for key in ("Cost", "Bills") if key in money)]
+    if summary.get("payback_years") and summary.get("capital"):
+        lines.append(f"Pays back in {summary['payback_years']:,.1f} years")
+    bare = f" (baseline {summary['baseline']['losses_kwh']:,.0f})" * bool(len(results.design))
+    lines.append(f"Losses: {summary['losses_kwh']:,.0f} kWh{bare}")
+    if summary["der_kwh"]:
+        lost_kwh = summary["curtailed_kwh"] + summary["clipped_kwh"]
+        lines.append(f"Gives {summary['der_kwh']:,.0f} kWh; {lost_kwh:,.0f} curtailed or clipped")
+    return lines
+
+
+def _limits(results: Results) -> list[str]:
+    if found := results.summary.get("limited_by"):
+        first, _, where = found[0].partition(" at ")
+        return [_in_words(first), *[f"At {where}"] * bool(where), *found[1:4]]
+    if results.elements.empty or results.verdict == "unsolved":
+        return ["Steps that do not solve"]
+    rows = results.elements.query("fails or not preexisting").drop_duplicates("limit").head(3)
+    rows = rows[rows["fails"]] if rows["fails"].any() else rows
+    lines = [
+        f"{_in_words(row.limit)} at {row.element}: {shown(row.limit, row.worst_value)} "
+        f"against {shown(row.limit, row.allowed_value)}"
+        for row in rows.itertuples()
+    ]
+    if rows["fails"].any():
+        return [_in_words(rows["limit"].iloc[0]), *lines]
+    return ["Nothing yet; nearest are" if results.passed else "A goal; see the verdict", *lines]
+
+
+def _in_words(limit: str) -> str:
+    words = {
+        "voltage_max": "High voltage",
+        "voltage_min": "Low voltage",
+        "max_kw": "The largest size",
+    }
+    words |= {"unsolved": "Convergence", "penetration_max": "The largest deployment"}
+    return words.get(limit) or (limit if " " in limit else limit.replace("_", " ")).capitalize()
+
+
+def _of_hosting(results: Results) -> Answers:
+    asked, table = results.summary["hosting"], results.hosting
+    first = asked["controls"][0]
+    weakest = table[table["control"] == first["control"]].sort_values("hosting_kw", kind="stable")
+    where = "bus" if asked["method"] == "nodal" else "placement"
+    spread = "{least_kw:,.1f} to {most_kw:,.1f} kW".format_map
+    stops = weakest["limit"].value_counts()
+    return {
+        "Does it hold before more connects?": _holds(results),
+        "How much more can connect?": [
+            spread(first) + (" at a bus" if where == "bus" else " in all"),
+            *(
+                f"{own['control']}: {spread(own)}, median {own['median_kw']:,.1f}"
+                for own in asked["controls"]
+            ),
+            f"On top of {results.summary['installed_kw']:,.1f} kW; protection is not assessed",
+        ],
+        "Where is it weakest?": [
+            f"{where.capitalize()} {weakest[where].iloc[0]}",
+            *(
+                f"{row[where]}: {row['hosting_kw']:,.1f} kW"
+                for row in weakest.head(4).to_dict("records")
+            ),
+        ],
+        "What limits it?": [
+            _in_words(stops.index[0]),
+            *(
+                f"{_in_words(limit)}: {count:,} of {len(weakest):,}"
+                for limit, count in stops.items()
+            ),
+        ],
+    }
+
+
+def _of_batch(results: Results) -> Answers:
+    cases, summary = results.cases, results.summary
+    others = cases[cases["verdict"] != "pass"]
+    found = {
+        "Does it hold?": [
+            f"In {len(cases) - len(others):,} of {len(cases):,} case(s)",
+            *(f"{count:,} {verdict}" for verdict, count in summary["verdicts"].items()),
+        ]
+    }
+    for question, key, form in (
+        ("What is built?", "installed_kw", "{:,.1f} kW"),
+        ("How much more can connect?", "hosting_least_kw", "{:,.1f} kW at the least"),
+        ("What does it cost?", "capital", "{:,.0f} to build"),
+    ):
+        if key in cases and cases[key].fillna(0).any():
+            low, high = (cases.loc[at] for at in (cases[key].idxmin(), cases[key].idxmax()))
+            found[question] = [
+                f"Up to {form.format(high[key])}",
+                *(
+                    f"Case {own['case']}: {form.format(own[key])}"
+                    for own in (high, low)[: len(cases)]
+                ),
+            ]
+    reasons = [f"Case {row.case}: {row.reason}" for row in others.head(2).itertuples()]
+    return (
+        found | {"What stops the others?": [f"{len(others):,} case(s)", *reasons]}
+        if reasons
+        else found
+    )

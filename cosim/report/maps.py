@@ -1,0 +1,156 @@
+"""The feeder from above, coloured by voltage, loading or hosting capacity."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.report import drawing
+from cosim.report.drawing import BLACK, BLUE, GREY, ORANGE, RED, SKY, Figure, Trace, plain
+from cosim.report.positions import positions
+from cosim.results.opening import Results
+
+_LOW_TO_HIGH = [[0, "#053061"], [0.25, "#4393C3"], [0.5, "#D9D9D9"], [0.75, ORANGE], [1, "#8C2D04"]]
+_LOADINGS = (  # from this share of the limit
+    (0.0, "Under 50 %", "#B8B8B8", 1.0),
+    (0.5, "50 to 80 %", SKY, 1.8),
+    (0.8, "80 to 100 %", BLUE, 2.6),
+    (1.0 + 1e-6, "Past the limit", RED, 3.6),
+)
+
+
+def maps(results: Results) -> Iterator[Figure]:
+    if len(results.buses) < 2:
+        return
+    own = _Map(results)
+    if results.summary.get("hosting", {}).get("method") == "nodal":
+        yield own.by_hosting()
+    if len(results.elements):
+        yield own.by_voltage()
+        yield from own.by_loading()
+
+
+class _Map:
+    def __init__(self, results: Results) -> None:
+        self._results, buses = results, results.buses
+        xy, made_up = positions(buses)
+        self._xy = pd.DataFrame(xy, index=buses["bus"])
+        self._size = float(np.clip(90 / np.sqrt(len(buses)), 3.5, 11))
+        self._branches = results.branches.drop_duplicates("element").set_index("element")
+        self._is_drawn = made_up < len(buses)
+        self._whence = (
+            "The model has no usable coordinates, so this is laid out from the topology."
+            if not self._is_drawn
+            else f"{made_up:,} bus(es) without coordinates stand by their neighbours."
+            * bool(made_up)
+        )
+
+    def by_voltage(self) -> Figure:
+        elements, limits = self._results.elements, self._results.summary["limits"]
+        rows = elements[elements["limit"].str.startswith("voltage")]
+        low, high = limits["voltage_min"], limits["voltage_max"]
+        rows = rows.assign(
+            bus=_bus_of(rows["element"]), off=abs(2 * rows["worst_value"] - low - high)
+        )
+        worst = rows.sort_values("off", kind="stable").drop_duplicates("bus", keep="last")
+        texts = [f"{plain(r.element)}: {r.worst_value:.4f} pu" for r in worst.itertuples()]
+        scale = {"colorscale": _LOW_TO_HIGH, "cmin": low, "cmax": high}
+        dots = self._dots(worst["bus"], worst["worst_value"], texts, "pu", scale)
+        caption = (
+            "Each bus at its highest or lowest over the study, whichever is nearer its limit. "
+        )
+        caption += "The scale ends at the limits."
+        marks = self._broken(rows, self._at(rows["bus"]))
+        return self._figure("voltage_map", "Worst voltage", caption, [self._wires(), dots, *marks])
+
+    def by_loading(self) -> Iterator[Figure]:
+        rows = self._results.elements.join(self._branches, on="element", how="inner")[::-1]
+        if rows.empty:
+            return
+        starts, ends = self._at(rows["from_bus"]), self._at(rows["to_bus"])
+        level = np.digitize(
+            rows["worst_value"] / rows["limit_value"], [own[0] for own in _LOADINGS]
+        )
+        is_line, data = (rows["limit"] == "line_loading").to_numpy(), [self._wires()]
+        texts = np.array([f"{plain(r.element)}: {r.worst_value:.1%}" for r in rows.itertuples()])
+        for k, (_, name, colour, width) in enumerate(_LOADINGS, start=1):
+            lines, own = (level == k) & is_line, level == k
+            if not own.any():
+                continue
+            # A line's own marker is there only to be pointed at.
+            sizes = np.where(is_line, 0, self._size * (0.7 + 0.15 * k))[own].round(1).tolist()
+            style = {"color": colour, "symbol": "diamond", "size": sizes, "opacity": 1}
+            dots = drawing.points((starts + ends)[own].T / 2, name, texts[own].tolist(), **style)
+            wires = drawing.segments(starts[lines], ends[lines], "", colour, width)
+            key = drawing.points(([np.nan], [np.nan]), name, color=colour, symbol="square", size=10)
+            data += [wires, dots | {"showlegend": False}, key]
+        caption = "Lines, and transformers as diamonds, at their highest share of the limit."
+        yield self._figure("loading_map", "Worst loading", caption, data)
+
+    def by_hosting(self) -> Figure:
+        rows = self._results.hosting
+        rows = rows[rows["control"] == rows["control"].iloc[0]]
+        rows = rows.sort_values("hosting_kw", ascending=False, kind="stable")
+        texts = [f"{plain(r.bus)}: {r.hosting_kw:,.1f} kW, {r.limit}" for r in rows.itertuples()]
+        scale = {"colorscale": "Viridis", "cmin": 0, "cmax": float(rows["hosting_kw"].max()) or 1}
+        dots = self._dots(_bus_of(rows["bus"]), rows["hosting_kw"], texts, "kW", scale)
+        caption = f"For one unit at that bus alone, under {rows['control'].iloc[0]} control."
+        return self._figure("hosting_map", "Hosting capacity", caption, [self._wires(), dots])
+
+    def _at(self, buses: pd.Series) -> np.ndarray:
+        return self._xy.loc[buses].to_numpy()
+
+    def _wires(self) -> Trace:
+        branches = self._results.branches
+        return drawing.segments(
+            self._at(branches["from_bus"]), self._at(branches["to_bus"]), "", GREY
+        )
+
+    def _dots(
+        self,
+        buses: pd.Series,
+        values: pd.Series,
+        texts: list[str],
+        unit: str,
+        scale: dict[str, Any],
+    ) -> Trace:
+        bar = {"title": {"text": unit}, "thickness": 12, "len": 0.8, "exponentformat": "none"}
+        style = {"color": drawing.listed(values), "size": self._size, "colorbar": bar, **scale}
+        return drawing.points(self._at(buses).T, "", texts, **style) | {"showlegend": False}
+
+    def _broken(self, rows: pd.DataFrame, xy: np.ndarray) -> Iterator[Trace]:
+        for column, name, symbol in (
+            ("preexisting", "Pre-existing", "cross"),
+            ("fails", "Fails", "x"),
+        ):
+            if (own := rows[column].to_numpy(bool)).any():
+                style = {"symbol": f"{symbol}-thin", "size": self._size}
+                style["line"] = {"color": BLACK, "width": min(self._size / 6, 1.5)}
+                marks = drawing.points(np.unique(xy[own], axis=0).T, name, **style)
+                yield marks | {"hoverinfo": "skip"}
+
+    def _figure(self, name: str, title: str, caption: str, data: list[Trace]) -> Figure:
+        buses, design = self._results.buses, self._results.design
+        units = design[design["kind"] != "transformer"]
+        if len(units):
+            by_bus = units.groupby(_bus_of(units["bus"]))["kw"].sum()
+            sizes = self._size * (1.3 + np.sqrt(by_bus / (by_bus.max() or 1)))
+            style = {
+                "symbol": "circle-open",
+                "size": drawing.listed(sizes, 1),
+                "color": drawing.GREEN,
+            }
+            texts = [f"{plain(bus)}: {kw:,.1f} kW" for bus, kw in by_bus.items()]
+            data = [*data, drawing.points(self._at(by_bus.index).T, "DER", texts, **style)]
+        sources = self._at(buses.loc[buses["is_source"], "bus"])
+        data = [*data, drawing.points(sources.T, "Source", symbol="star", size=13, color=BLACK)]
+        hidden = {"visible": False}
+        to_scale = {"scaleanchor": "x"} if self._is_drawn else {}
+        layout = drawing.layout("", "", 520, xaxis=hidden, yaxis=hidden | to_scale)
+        layout["margin"] = {"l": 5, "r": 5, "t": 30, "b": 5}
+        return Figure(name, title, f"{caption} {self._whence}".strip(), data, layout)
+
+
+def _bus_of(nodes: pd.Series) -> pd.Series:
+    return nodes.str.strip().str.lower().str.partition(".")[0]

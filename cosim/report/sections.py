@@ -1,0 +1,170 @@
+"""What the report holds, in order, as far as the study calls for it."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from cosim.model.limits import shown
+from cosim.report import capacity, network, over_time, search
+from cosim.report.cases import comparisons
+from cosim.report.drawing import Figure
+from cosim.report.inverters import operating_points
+from cosim.report.maps import maps
+from cosim.results.facts import break_even_lines, facts
+from cosim.results.opening import Results
+from cosim.results.wording import Cells, case_figures, case_keys, cells_of
+
+_MOST_ROWS = 60
+_ROUNDS = (
+    "round",
+    "verdict",
+    "objective",
+    "installed_kw",
+    "inverters",
+    "binding_limit",
+    "binding_element",
+)
+_CUSTOMERS = (
+    "customer",
+    "pv_kw",
+    "storage_kwh",
+    "import_kwh",
+    "export_kwh",
+    "bill_before",
+    "bill_after",
+)
+
+
+@dataclass(frozen=True)
+class Listing:
+    title: str
+    file: str  # that has all of it
+    cells: Cells
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    lines: Sequence[str] = ()
+    figures: Sequence[Figure] = ()
+    tables: Sequence[Listing] = ()
+    facts: dict[str, str] = field(default_factory=dict)
+
+
+def sections(results: Results) -> list[Section]:
+    found = _of_batch(results) if "cases" in results.summary else _of_simulation(results)
+    return [own for own in found if own.lines or own.figures or own.tables or own.facts]
+
+
+def _of_simulation(results: Results) -> list[Section]:
+    broken, units = results.violations, results.design.merge(results.units, "left", "name")
+    built = ["name", "kind", "bus", "connection", "kw", "kva", "kwh", "control", "model", "units"]
+    by_kw = units.sort_values("kw", ascending=False, kind="stable").replace({"kwh": {0: np.nan}})
+    old = broken["preexisting"] & ~broken["fails"]
+    hosting = [
+        *_listed("By control", "controls.csv", results.controls),
+        *_listed("The weakest", "hosting.csv", _weakest(results.hosting)),
+        *_listed("Flexible connections", "flexible.csv", results.flexible),
+    ]
+    charts = [*capacity.by_bus(results), *capacity.by_penetration(results)]
+    return [
+        Section("Summary", facts=facts(results)),
+        Section("The feeder", figures=[*maps(results)]),
+        Section("Hosting capacity", figures=charts, tables=hosting),
+        Section(
+            "Violations",
+            _unsolved(results)
+            + ["None is new."] * bool(old.all() and results.verdict != "unsolved"),
+            tables=[
+                *_violations(results, "New, or worse than allowed", broken[~old]),
+                *_violations(results, "Pre-existing, and no deeper than allowed", broken[old]),
+            ],
+        ),
+        Section(
+            "Voltage and loading",
+            figures=[
+                *network.voltage_profiles(results),
+                *over_time.envelopes(results),
+                *over_time.heat_maps(results),
+                *network.most_loaded(results),
+                *search.nose(results),
+            ],
+        ),
+        Section(
+            "Design and operation",
+            figures=[*over_time.worst_day(results), *operating_points(results)],
+            tables=[
+                *_listed("What is built", "design.csv", by_kw, [*built, "curtailed_kwh"]),
+                *_listed("Customers", "customers.csv", results.customers, _CUSTOMERS),
+            ],
+        ),
+        Section(
+            "The search",
+            [*filter(None, [search.price_of_safety(results)])],
+            [*search.rounds(results)],
+            _listed("Rounds", "rounds.csv", results.rounds, _ROUNDS) * results.evaluations.empty,
+        ),
+    ]
+
+
+def _of_batch(results: Results) -> list[Section]:
+    cases = results.cases
+    columns = ["case", *case_keys(cases), "verdict", *case_figures(cases)]
+    tables = [
+        *_listed("", "cases.csv", cases, columns, most_rows=1000),
+        *_listed("Reasons and folders", "cases.csv", cases, ["case", "reason", "folder"], 1000),
+    ]
+    own = "The command cosim report FOLDER draws a case's own report, with its notes and hashes."
+    return [
+        Section("Break-even", break_even_lines(results)),
+        Section("Side by side", figures=[*comparisons(results)]),
+        Section("Cases", [own], tables=tables),
+    ]
+
+
+def _listed(
+    title: str,
+    file: str,
+    table: pd.DataFrame,
+    columns: Iterable[str] | None = None,
+    most_rows: int = _MOST_ROWS,
+) -> list[Listing]:
+    if table.empty:
+        return []
+    kept = table[[key for key in columns or table if key in table]].dropna(axis=1, how="all")
+    return [Listing(title, file, cells_of(kept, most_rows))]
+
+
+def _weakest(hosting: pd.DataFrame) -> pd.DataFrame:
+    columns = ["bus", "placement", "control", "hosting_kw", "limit", "element", "time"]
+    return (
+        hosting
+        if hosting.empty
+        else hosting.filter(columns).sort_values("hosting_kw", kind="stable")
+    )
+
+
+def _violations(results: Results, title: str, rows: pd.DataFrame) -> list[Listing]:
+    values = {
+        key: [
+            shown(*pair) if pd.notna(pair[1]) else ""
+            for pair in zip(rows["limit"], rows[key], strict=True)
+        ]
+        for key in ("worst_value", "allowed_value", "baseline_value")
+    }
+    when = "scenario" if results.summary["scenarios"] else "time"
+    columns = ["element", "limit", *values, when, "hours"]
+    return _listed(title, "violations.csv", rows.assign(**values), columns)
+
+
+def _unsolved(results: Results) -> list[str]:
+    """Every unsolved step, as stretches."""
+    edges = np.flatnonzero(np.diff(np.r_[0, results.timeseries["solved"].values == 0, 0]))
+    stretches = [
+        " to ".join(over_time.when(results, step) for step in dict.fromkeys((first, end - 1)))
+        for first, end in edges.reshape(-1, 2).tolist()
+    ]
+    opening = f"{results.summary['unsolved_steps']:,} step(s) did not solve, and are in no figure"
+    return [f"{opening}: {'; '.join(stretches)}."] * bool(stretches)

@@ -1,0 +1,129 @@
+"""A results folder in a few lines, for the terminal, the report and a notebook."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cosim.results.opening import Results
+
+
+def facts(results: "Results") -> dict[str, str]:
+    summary = results.summary
+    if "cases" in summary:
+        return {}
+    if "hosting" in summary:
+        return _hosting_facts(summary)
+    return _totals(summary) | money_facts(summary) | _model_facts(results)
+
+
+def break_even_lines(results: "Results") -> list[str]:
+    lines = []
+    for own in results.break_even.to_dict("records"):
+        what = "saves money" if own["on"] == "saving" else "makes a profit"
+        where = {"always": "over the whole range", "never": "nowhere in the range"}.get(own["pays"])
+        if own["pays"] in ("above", "below"):
+            where = f"{own['pays']} {own['value']:.5g} (case {own['case']:g}: {own['verdict']})"
+        lines.append(
+            f"Break-even of {own['key']}: " + (f"it {what} {where}." if where else "unknown.")
+        )
+    return lines
+
+
+def _totals(summary: Mapping[str, Any]) -> dict[str, str]:
+    start, unsolved = summary["start"][:16].replace("T", " "), summary["unsolved_steps"]
+    reverse = ", ".join(
+        f"{p} {flow['hours']:,.6g} h" for p, flow in summary["reverse_flow"].items()
+    )
+    lost = "{curtailed_kwh:,.0f} curtailed, {clipped_kwh:,.0f} clipped".format_map(summary)
+    energy = f", giving {summary['der_kwh']:,.0f} kWh ({lost})"
+    lines = {
+        "Installed": f"{summary['installed_kw']:,.1f} kW" + energy * bool(summary["installed_kw"]),
+        "Simulated": f"{summary['steps']:,} x {summary['step_s'] / 60:g} min "
+        + (f"in {summary['scenarios']} scenario(s)" if summary["scenarios"] else f"from {start}")
+        + f", {unsolved:,} UNSOLVED and missing from all figures" * bool(unsolved),
+        "Losses": f"{summary['losses_kwh']:,.2f} kWh"
+        + f" (baseline {summary['baseline']['losses_kwh']:,.2f})" * bool(summary["installed_kw"]),
+        "Past a limit": f"{summary['violation_hours']:,g} h"
+        + f" (baseline {summary['baseline']['violation_hours']:,g} h)"
+        * bool(summary["installed_kw"]),
+        "Reverse flow": f"phase {reverse}",
+    }
+    if summary["storage_kwh"]:
+        generating_kw = summary["installed_kw"] - summary["storage_kw"]
+        lines["Installed"] = (
+            f"{generating_kw:,.1f} kW and {summary['storage_kwh']:,.1f} kWh of storage{energy}"
+        )
+    if "load_margin" in summary:
+        lines["Load margin"] = (
+            "{load_margin_kw:,.1f} kW, or {load_margin:.1%} "
+            "(baseline {load_margin_baseline_kw:,.1f} kW)".format_map(summary)
+        )
+    if summary["overloaded_transformers"]:
+        lines["Overloaded"] = f"{summary['overloaded_transformers']:,} transformer(s)"
+    if summary["tap_operations_by_regulator"]:
+        lines["Tap moves"] = (
+            f"{summary['tap_operations']:,} (baseline {summary['baseline']['tap_operations']:,})"
+        )
+    if summary["inverters"]:
+        method = "InvControl" if summary["inverters"] == "opendss" else "the fast method"
+        lines["Inverters"] = f"On their curves by {method}" + (
+            f", and by the fast method at {summary['fallback_steps']:,} step(s)"
+            * bool(summary["fallback_steps"])
+        )
+    if "rounds" in summary:
+        gap = "" if summary["mip_gap"] is None else f", MIP gap {summary['mip_gap']:.2%}"
+        rounds = f"round(s){gap}"
+        if "evaluations" in summary:
+            rounds = f"generation(s), {summary['evaluations']:,} designs"
+        lines["Optimised"] = f"{summary['objective_name']} in {summary['rounds']} {rounds}"
+    return lines
+
+
+def money_facts(summary: Mapping[str, Any]) -> dict[str, str]:
+    found = {}
+    if summary.get("bill_after") or summary.get("bill_before"):
+        found["Bills"] = "{bill_after:,.2f} (before {bill_before:,.2f})".format_map(summary)
+    if summary.get("capital"):
+        payback = summary["payback_years"]
+        pays = "never pays back" if payback is None else f"pays back in {payback:,.1f} years"
+        found["Investment"] = f"{summary['capital']:,.0f}" + f", which {pays}" * bool(found)
+        found["Cost"] = (
+            "{annual_cost:,.0f} a year; net present {net_present_cost:,.0f} "
+            "(before {net_present_cost_before:,.0f})".format_map(summary)
+        )
+    if "zero_net_energy" in summary:
+        net_kwh, demand_kwh = summary["net_import_kwh"], summary["demand_kwh"]
+        found["Net energy"] = (
+            f"{abs(net_kwh):,.0f} kWh {'imported' if net_kwh > 0 else 'exported'} at the meters"
+            + f", {abs(net_kwh / (demand_kwh or 1)):.3%} of demand" * bool(demand_kwh)
+        )
+    if island := summary.get("island"):
+        found["Island"] = (
+            "{hours:g} h from {when}: {served_kwh:,.0f} kWh served, {shed_kwh:,.0f} shed; "
+            "{grid_former} at {grid_former_peak_kva:,.0f} of {grid_former_rating_kva:,.0f} kVA"
+        ).format(when=island["start"][:16].replace("T", " "), **island)
+    return found
+
+
+def _model_facts(results: "Results") -> dict[str, str]:
+    if results.linear_models.empty:
+        return {}
+    errors = results.linear_models.set_index("model")["voltage_error_max_pu"].dropna()
+    shown = errors.drop(["opendss_first_round", "none"])
+    return {"Model error": ", ".join(f"{name} {pu:.4f} pu" for name, pu in shown.items())}
+
+
+def _hosting_facts(summary: Mapping[str, Any]) -> dict[str, str]:
+    asked, start = summary["hosting"], summary["start"][:16].replace("T", " ")
+    found = {
+        "Hosting": f"{asked['kind']} at {asked['buses']:,} bus(es), "
+        + ("each on its own" if asked["method"] == "nodal" else "deployed at random")
+        + f", on top of {summary['installed_kw']:,.1f} kW" * bool(summary["installed_kw"]),
+        "Criteria": ", ".join(asked["criteria"]) + "; protection is not assessed",
+        "Over": f"{summary['steps']:,} x {summary['step_s'] / 60:g} min from {start}, controls "
+        + ("frozen" if asked["frozen_controls"] else "free")
+        + ", every step solved" * asked["exhaustive"],
+    }
+    if "peak_load_kw" in asked:
+        found["Peak load"] = f"{asked['peak_load_kw']:,.1f} kW"
+    return found
