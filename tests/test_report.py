@@ -67,9 +67,9 @@ def browse():
     return browse
 
 
-def test_a_run_shows_its_answer_and_its_evidence(run, browse):
+def test_a_run_shows_its_answer_and_its_evidence(client, browse):
     candidates = [{"buses": ["634", "s611", "s652"], "max_kw": 2000, "control": "volt_var_watt"}]
-    results = run(study(IEEE13, **WEEK, optimize={"candidates": candidates}))
+    results = cosim.run(study(IEEE13, **WEEK, optimize={"candidates": candidates}), client=client)
     text, summary, figures = browse(results), results.summary, cosim.figures(results.path)
     assert "PASS" in text and f"{summary['installed_kw']:,.1f} kW of PV" in text
     assert all(own in text for own in summary["input_hashes"].values())
@@ -139,9 +139,9 @@ def test_thinning_keeps_each_extreme_and_shows_a_gap(seed, count, buckets):
     random = np.random.default_rng(seed)
     values = np.r_[random.standard_normal(count), np.nan]
     random.shuffle(values)
-    kept = values[thinned(values, buckets)]
-    assert (np.nanmin(kept), np.nanmax(kept)) == (np.nanmin(values), np.nanmax(values))
-    assert np.isnan(kept).any() and len(kept) <= 3 * buckets
+    highs, lows = (values[thinned(sign * values, buckets)] for sign in (1, -1))
+    assert (np.nanmin(lows), np.nanmax(highs)) == (np.nanmin(values), np.nanmax(values))
+    assert np.isnan(highs).any() and len(highs) <= 2 * buckets
 
 
 @given(st.integers(0, 10**6), st.integers(2, 60), st.sampled_from([0, 0.05, 0.5, 1]))

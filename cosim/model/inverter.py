@@ -1,5 +1,6 @@
 """How a unit is controlled, and the power at which it settles."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -55,25 +56,47 @@ def settled_power(control: Control, available_pu: Floats, voltage_pu: Floats) ->
     """
     if np.shape(available_pu) != np.shape(voltage_pu):
         available_pu, voltage_pu = np.broadcast_arrays(available_pu, voltage_pu)
+    return response(control, available_pu)(voltage_pu)
+
+
+def response(control: Control, available_pu: Floats) -> Callable[[Floats], Complexes]:
+    """`settled_power` as a function of the voltage, with the rest worked out once."""
     if control.mode == "fixed_pf":
         size = abs(control.power_factor)
         ratio = np.sign(control.power_factor) * np.sqrt(1 - size**2) / size
-        return _clip(available_pu, -size, size) * (1 + 1j * ratio)
-    curve = control.curve
-    p = _clip(available_pu, -1.0, 1.0)
-    if control.has_volt_watt:
-        p = np.minimum(p, np.interp(voltage_pu, *curve.volt_watt_axes))
-    if not control.has_volt_var:
-        return p + 0j
-    q: Floats = np.interp(voltage_pu, *curve.volt_var_axes)
+        return lambda _: _clip(available_pu, -size, size) * (1 + 1j * ratio)
+    curve, offered = control.curve, _clip(available_pu, -1.0, 1.0)
+    has_volt_var, has_volt_watt = control.has_volt_var, control.has_volt_watt
+    limits = _var_limits(control, offered) if has_volt_var and not has_volt_watt else None
+    may_be_full = (
+        not np.abs(offered).max(initial=0) ** 2 + max(curve.max_absorb_pu, curve.max_inject_pu) ** 2
+        <= 1
+    )
+
+    def at(voltage_pu: Floats) -> Complexes:
+        p = offered
+        if has_volt_watt:
+            p = np.minimum(p, np.interp(voltage_pu, *curve.volt_watt_axes))
+        if not has_volt_var:
+            return p + 0j
+        q = _clip(np.interp(voltage_pu, *curve.volt_var_axes), *(limits or _var_limits(control, p)))
+        if may_be_full and control.priority == "var":
+            room = np.sqrt(1 - q**2)
+            p = _clip(p, -room, room)
+        return p + 1j * q
+
+    return at
+
+
+def _var_limits(control: Control, p: Floats) -> tuple[Floats, Floats]:
+    share: Floats = np.ones(1)
     if control.low_output_vars == "reduced":
         share = np.minimum(np.abs(p) / FULL_VARS_FROM_PU, 1.0) * (np.abs(p) >= NO_VARS_BELOW_PU)
-        q = _clip(q, -share * curve.max_absorb_pu, share * curve.max_inject_pu)
-    if control.priority == "watt":
-        room = np.sqrt(1 - p**2)
-        return p + 1j * _clip(q, -room, room)
-    room = np.sqrt(1 - q**2)
-    return _clip(p, -room, room) + 1j * q
+    room = np.sqrt(1 - p**2) if control.priority == "watt" else 1.0
+    curve = control.curve
+    return -np.minimum(share * curve.max_absorb_pu, room), np.minimum(
+        share * curve.max_inject_pu, room
+    )
 
 
 def _clip(values: Floats, low: Floats | float, high: Floats | float) -> Floats:

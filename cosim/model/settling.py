@@ -22,7 +22,7 @@ def meeting_point(asked: Asked, rise: Rise, voltage_pu: Floats, given: Complexes
     """
     kva = asked(at := voltage_pu)
     gap, share, most, waited = rise(kva - given), 0.5, 1.0, 0
-    best = (at, kva, gap)
+    best, least = (at, kva, gap), gap @ gap
     for _ in range(_MOST_SWEEPS):
         if np.abs(gap).max() < _WITHIN_PU:
             return kva
@@ -31,8 +31,8 @@ def meeting_point(asked: Asked, rise: Rise, voltage_pu: Floats, given: Complexes
         gap = voltage_pu + rise(kva - given) - at
         closed = before - gap
         share = min(abs(float(move @ closed)) / (float(closed @ closed) or 1.0), most) or most
-        if gap @ gap < best[2] @ best[2]:
-            best, waited, most = (at, kva, gap), 0, min(1.2 * most, 1.0)
+        if (size := gap @ gap) < least:
+            best, least, waited, most = (at, kva, gap), size, 0, min(1.2 * most, 1.0)
         elif (waited := waited + 1) == _PATIENCE:
             (at, kva, gap), waited, most = best, 0, most / 2
             share = most

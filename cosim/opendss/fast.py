@@ -8,7 +8,7 @@ import numpy as np
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.connection import Legs
 from cosim.model.design import Unit
-from cosim.model.inverter import NO_VARS_BELOW_PU, Control, settled_power
+from cosim.model.inverter import NO_VARS_BELOW_PU, Control, response
 from cosim.model.profiles import Profiles
 from cosim.model.settling import meeting_point
 from cosim.opendss.engine import Engine, node_vector, steer
@@ -40,9 +40,10 @@ class CurveFollower:
 
     def start(self, step: int) -> bool:
         """Make a first guess, and return whether the voltage matters at this step."""
-        self._offered_pu = self._offers[step][self._series] * self._scale
+        offered_pu = self._offers[step][self._series] * self._scale
+        self._responses = [(own, response(c, offered_pu[own])) for c, own in self._groups.items()]
         self._given[:] = self._asked(self._voltage_pu)
-        self._is_awake = bool((np.abs(self._offered_pu) >= self._wakes_at_pu).any())
+        self._is_awake = bool((np.abs(offered_pu) >= self._wakes_at_pu).any())
         return self._is_awake
 
     def settle(self, first_flow: Callable[[], bool], flow: Callable[[], bool]) -> bool:
@@ -76,9 +77,11 @@ class CurveFollower:
         return False
 
     def _asked(self, voltage_pu: Floats) -> Complexes:
+        if len(self._responses) == 1:
+            return self._responses[0][1](voltage_pu) * self._kva
         asked = np.empty(len(self._kva), complex)
-        for control, own in self._groups.items():
-            asked[own] = settled_power(control, self._offered_pu[own], voltage_pu[own])
+        for own, at in self._responses:
+            asked[own] = at(voltage_pu[own])
         return asked * self._kva
 
 

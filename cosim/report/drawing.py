@@ -16,7 +16,7 @@ BLUE, ORANGE, GREEN, PURPLE = "#0072B2", "#E69F00", "#009E73", "#CC79A7"
 RED, SKY, GREY, BLACK = "#D55E00", "#56B4E9", "#9A9A9A", "#222222"
 SERIES = (BLUE, ORANGE, GREEN, PURPLE, SKY, BLACK, RED, GREY)
 SYMBOLS = ("circle", "square", "diamond", "triangle-up", "triangle-down", "cross", "star")
-_MOST_BUCKETS = 750
+_MOST_BUCKETS = 366
 _LONGEST_LABEL = 34
 
 
@@ -45,7 +45,7 @@ def label(text: str) -> str:
 def layout(x: str, y: str, height: int = 320, **more: Any) -> dict[str, Any]:
     """With the axes' titles. `xaxis` and `yaxis` add to the usual settings."""
     axis = {"gridcolor": "#E8E8E8", "zerolinecolor": "#BBBBBB", "automargin": True}
-    axis |= {"exponentformat": "none", "separatethousands": True}
+    axis |= {"exponentformat": "none", "separatethousands": True, "ticklabelstandoff": 4}
     axes = {
         key: axis | {"title": {"text": title, "standoff": 8}} | more.pop(key, {})
         for key, title in (("xaxis", x), ("yaxis", y))
@@ -113,15 +113,13 @@ def segments(starts: Floats, ends: Floats, name: str, colour: str, width: float 
 
 
 def thinned(values: Floats, buckets: int = _MOST_BUCKETS) -> Ints:
-    """The steps to plot: each bucket's lowest and highest, and its first missing one."""
+    """The steps to plot of an upper envelope: each bucket's highest, and its first missing one."""
     size = -(-len(values) // buckets)
     if size <= 2:
         return np.arange(len(values))
     rows = np.pad(values, (0, -len(values) % size), "edge").reshape(-1, size)
     missing = np.isnan(rows)
-    picks = [
-        np.where(missing, np.inf, rows).argmin(axis=1),
-        np.where(missing, -np.inf, rows).argmax(axis=1),
-    ]
-    picks.append(np.where(missing.any(axis=1), missing.argmax(axis=1), picks[0]))
-    return np.unique(np.minimum(np.array(picks) + size * np.arange(len(rows)), len(values) - 1))
+    highest = np.where(missing, -np.inf, rows).argmax(axis=1)
+    gaps = np.where(missing.any(axis=1), missing.argmax(axis=1), highest)
+    steps = (np.array([highest, gaps]) + size * np.arange(len(rows))).ravel()
+    return np.unique(np.minimum(steps, len(values) - 1))

@@ -12,6 +12,7 @@ from cosim.report.positions import positions
 from cosim.results.opening import Results
 
 _LOW_TO_HIGH = [[0, "#053061"], [0.25, "#4393C3"], [0.5, "#D9D9D9"], [0.75, ORANGE], [1, "#8C2D04"]]
+_MOST_NAMED = 45
 _LOADINGS = (  # from this share of the limit
     (0.0, "Under 50 %", "#B8B8B8", 1.0),
     (0.5, "50 to 80 %", SKY, 1.8),
@@ -136,13 +137,21 @@ class _Map:
         if len(units):
             by_bus = units.groupby(_bus_of(units["bus"]))["kw"].sum()
             sizes = self._size * (1.3 + np.sqrt(by_bus / (by_bus.max() or 1)))
-            style = {
+            style: Trace = {
                 "symbol": "circle-open",
                 "size": drawing.listed(sizes, 1),
                 "color": drawing.GREEN,
             }
+            style["line"] = {"width": 2 if len(by_bus) < 100 else 1}
             texts = [f"{plain(bus)}: {kw:,.1f} kW" for bus, kw in by_bus.items()]
             data = [*data, drawing.points(self._at(by_bus.index).T, "DER", texts, **style)]
+        if len(buses) <= _MOST_NAMED:
+            names: Trace = {
+                "mode": "text",
+                "text": [f"{drawing.label(bus)}<br> <br> " for bus in buses["bus"]],
+            }
+            names |= {"showlegend": False, "hoverinfo": "skip", "cliponaxis": False}
+            data = [*data, drawing.points(self._xy.to_numpy().T, "") | names]
         sources = self._at(buses.loc[buses["is_source"], "bus"])
         data = [*data, drawing.points(sources.T, "Source", symbol="star", size=13, color=BLACK)]
         hidden = {"visible": False}

@@ -50,17 +50,14 @@ class _Axis:
             return steps.tolist()
         return np.datetime_as_string(self._times[steps], "m").tolist()
 
-    def line(self, values: Floats, name: str, colour: str, **style: Any) -> Trace:
-        """Thinned, and broken between stretches that do not follow one another."""
-        steps = drawing.thinned(values)
+    def line(self, values: Floats, name: str, colour: str, sign: int) -> Trace:
+        """Thinned towards `sign`, and broken between stretches that do not follow one another."""
+        steps = drawing.thinned(sign * values)
         if self._span[-1] == len(values) - 1:  # single steps
             return drawing.line(self.x(steps), values[steps], name, colour) | {"mode": "markers"}
         breaks = np.flatnonzero(np.diff(self._span[steps])) + 1
         x = self.x(np.insert(steps, breaks, steps[breaks]))
-        width = 1.0 if len(steps) > 500 else 1.6
-        return drawing.line(
-            x, np.insert(values[steps], breaks, np.nan), name, colour, width=width, **style
-        )
+        return drawing.line(x, np.insert(values[steps], breaks, np.nan), name, colour)
 
     def layout(self, y: str, **more: Any) -> dict[str, Any]:
         return drawing.layout(self.title, y, xaxis=self.settings, **more)
@@ -70,22 +67,20 @@ def envelopes(results: Results) -> Iterator[Figure]:
     data, limits, axis = results.timeseries, results.summary["limits"], _Axis(results)
     if len(data["time"]) < 2 or not data["solved"].values.any():
         return
-    caption = "Long series are thinned, with the extremes of each stretch kept." * (
-        len(data["time"]) > 1500
-    )
+    is_thinned = len(drawing.thinned(data["solved"].values)) < len(data["time"])
+    caption = "Each point is the worst step of a short stretch." * is_thinned
 
-    def pair(
-        name: str, words: str, colour: str, factor: float = 1.0, first: bool = True
-    ) -> list[Trace]:
-        own = axis.line(factor * data[name].values.astype(float), words, colour)
-        bare = axis.line(factor * data[f"baseline_{name}"].values.astype(float), "Baseline", GREY)
-        bare |= {"legendgroup": "baseline", "showlegend": first, "opacity": 0.75}
-        return [own, bare] if len(results.design) else [own]
+    def pair(name: str, words: str, colour: str, factor: float = 1.0) -> list[Trace]:
+        sign = -1 if name == "voltage_min" else 1
+        own = axis.line(factor * data[name].values.astype(float), words, colour, sign)
+        bare = axis.line(
+            factor * data[f"baseline_{name}"].values.astype(float), "Baseline", GREY, sign
+        )
+        bare |= {"legendgroup": "baseline", "showlegend": sign > 0}
+        bare["line"]["width"] = 2.6  # so that it shows where the design changes nothing
+        return [bare, own] if len(results.design) else [own]
 
-    traces = [
-        *pair("voltage_max", "Highest", ORANGE),
-        *pair("voltage_min", "Lowest", BLUE, first=False),
-    ]
+    traces = [*pair("voltage_max", "Highest", ORANGE), *pair("voltage_min", "Lowest", BLUE)]
     bounds = [limits["voltage_min"], limits["voltage_max"]]
     shown = drawing.around([bounds, *(trace["y"] for trace in traces)])
     if len(unsolved := np.flatnonzero(data["solved"].values == 0)):

@@ -76,7 +76,8 @@ def _of_simulation(results: Results) -> list[Section]:
         Section(
             "Violations",
             _unsolved(results)
-            + ["None is new."] * bool(old.all() and results.verdict != "unsolved"),
+            + ["No limit is broken." if old.empty else "None is new."]
+            * bool(old.all() and results.verdict != "unsolved"),
             tables=[
                 *_violations(results, "New, or worse than allowed", broken[~old]),
                 *_violations(results, "Pre-existing, and no deeper than allowed", broken[old]),

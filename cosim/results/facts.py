@@ -110,7 +110,7 @@ def _model_facts(results: "Results") -> dict[str, str]:
         return {}
     errors = results.linear_models.set_index("model")["voltage_error_max_pu"].dropna()
     shown = errors.drop(["opendss_first_round", "none"])
-    return {"Model error": ", ".join(f"{name} {pu:.4f} pu" for name, pu in shown.items())}
+    return {"Linear model error": ", ".join(f"{name} {pu:.4f} pu" for name, pu in shown.items())}
 
 
 def _hosting_facts(summary: Mapping[str, Any]) -> dict[str, str]:

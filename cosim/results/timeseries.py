@@ -2,7 +2,7 @@
 
 import shutil
 import warnings
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import zarr
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.design import Design
 from cosim.opendss.model import Circuit
+from cosim.simulate.chunks import plan_chunks
 from cosim.simulate.record import Record
 from cosim.simulate.tally import EXTREMES, Tally
 
@@ -37,46 +38,23 @@ _VARIABLES = {
 class TimeSeriesWriter:
     """Uses Zarr format 2, in which text labels and consolidated metadata are standard."""
 
-    def __init__(
-        self, path: Path, circuit: Circuit, design: Design, chunk_steps: int, goes_on: bool
-    ) -> None:
-        feeder, horizon = circuit.feeder, circuit.profiles.horizon
-        self._regulators, self._path = feeder.regulators, path
-        self._arrays: dict[str, Any] = {}
-        if goes_on:
-            return
-        labels = {
-            "node": feeder.meters.names,
-            "element": feeder.branches.names,
-            "der": [unit.name for unit in design.units],
-            "phase": ["a", "b", "c"],
-            "regulator": [regulator.name for regulator in feeder.regulators],
-            "capacitor": feeder.switched_capacitors,
-            "customer": [customer.name for customer in circuit.customers],
-        }
-        coordinates: dict[str, Any] = {
-            name: np.array(values, dtype=str) for name, values in labels.items()
-        }
-        if horizon.has_scenarios:
-            coordinates |= {
-                "scenario": ("time", horizon.scenarios),
-                "hours": ("time", horizon.hours),
-            }
-        xr.Dataset(coords={"time": horizon.times, **coordinates}).to_zarr(
-            path, mode="w", zarr_format=2, consolidated=False
-        )
-        group = zarr.open_group(path, mode="a", zarr_format=2)
+    def __init__(self, path: Path, circuit: Circuit, design: Design, goes_on: bool) -> None:
+        self._regulators, self._arrays = circuit.feeder.regulators, dict[str, Any]()
+        group = zarr.open_group(path, mode="r+" if goes_on else "w", zarr_format=2)
+        labels, steps = _labels(circuit, design), circuit.profiles.horizon.steps
+        chunk_steps = len(plan_chunks(circuit)[0])
         for name, (across, units, description) in _VARIABLES.items():
             width = () if across is None else (len(labels[across]),)
-            self._arrays[name] = group.create_array(
-                name,
-                shape=(horizon.steps, *width),
+            kind = "float64" if across in (None, "phase", "customer") else "float32"
+            if goes_on:
+                self._arrays[name] = group[name]
+                continue
+            self._arrays[name] = zarr.create_array(
+                path / name,
+                zarr_format=2,
+                shape=(steps, *width),
                 chunks=(chunk_steps, *(max(size, 1) for size in width)),
-                dtype="int8"
-                if name == "solved"
-                else "float64"
-                if across in (None, "phase", "customer")
-                else "float32",
+                dtype="int8" if name == "solved" else kind,
                 fill_value=None if name == "solved" else np.nan,
                 attributes={
                     "_ARRAY_DIMENSIONS": ["time", *filter(None, [across])],
@@ -105,12 +83,22 @@ class TimeSeriesWriter:
             "losses_kw": record.losses_kw,
             "solved": record.solved,
         }
-        self._arrays = self._arrays or {
-            n: zarr.open_array(self._path / n, mode="r+") for n in values
-        }
         for name, array in self._arrays.items():
             if array.size:
                 array[record.steps] = values[name]
+
+
+def _labels(circuit: Circuit, design: Design) -> dict[str, Sequence[str]]:
+    feeder = circuit.feeder
+    return {
+        "node": feeder.meters.names,
+        "element": feeder.branches.names,
+        "der": [unit.name for unit in design.units],
+        "phase": ["a", "b", "c"],
+        "regulator": [regulator.name for regulator in feeder.regulators],
+        "capacitor": feeder.switched_capacitors,
+        "customer": [customer.name for customer in circuit.customers],
+    }
 
 
 def read_steps(path: Path, name: str, steps: Ints | None = None) -> Floats:
@@ -132,31 +120,42 @@ def drop_elements(path: Path) -> None:
 
 def add_stored_energy(path: Path, stored_kwh: Floats) -> None:
     description = "in storage after the step, rebuilt from der_kw; NaN for other units"
-    _add(path, {"stored_kwh": (stored_kwh, "kWh", description)})
+    attributes: Any = {
+        "_ARRAY_DIMENSIONS": ["time", "der"],
+        "units": "kWh",
+        "long_name": description,
+    }
+    zarr.create_array(
+        path / "stored_kwh",
+        zarr_format=2,
+        data=stored_kwh,
+        fill_value=np.nan,
+        attributes=attributes,
+        overwrite=True,
+    )
 
 
-def add_extremes(path: Path, tally: Tally, baseline: Tally) -> None:
-    """Each step's worst over the feeder, with the design and without."""
+def complete(path: Path, circuit: Circuit, tally: Tally, baseline: Tally) -> None:
+    """Add the labels, and each step's worst over the feeder with the design and without."""
+    horizon, labels = circuit.profiles.horizon, _labels(circuit, tally.design)
+    coordinates: dict[str, Any] = {name: np.array(own, dtype=str) for name, own in labels.items()}
+    if horizon.has_scenarios:
+        coordinates |= {"scenario": ("time", horizon.scenarios), "hours": ("time", horizon.hours)}
     source_kw = np.where(baseline.solved, baseline.source_kw.sum(axis=1), np.nan)
     series = {"baseline_source_kw": (source_kw, "kW", "from the source, without the design")}
     for prefix, own, words in (("", tally, ""), ("baseline_", baseline, ", without the design")):
         for name, values in zip(EXTREMES, own.extremes, strict=True):
             series[prefix + name] = (values, "pu", f"over the whole feeder{words}")
-    _add(path, series)
-
-
-def _add(path: Path, series: Mapping[str, tuple[Floats, str, str]]) -> None:
-    group = zarr.open_group(path, mode="a", zarr_format=2, use_consolidated=False)
-    for name, (values, units, description) in series.items():
-        dimensions: Any = ["time", "der"][: values.ndim]
-        attributes = {"_ARRAY_DIMENSIONS": dimensions, "units": units, "long_name": description}
-        group.create_array(
-            name, data=values, fill_value=np.nan, attributes=attributes, overwrite=True
-        )
-    _consolidate(path)
-
-
-def _consolidate(path: Path) -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
+    variables = {
+        name: ("time", values, {"units": units, "long_name": description})
+        for name, (values, units, description) in series.items()
+    }
+    # Beside the store and then moved in, since xarray would first read every array that is there.
+    aside = path.with_name("labels.zarr")
+    whole = xr.Dataset(variables, {"time": horizon.times, **coordinates})
+    whole.to_zarr(aside, mode="w", zarr_format=2, consolidated=False)
+    for part in aside.iterdir():
+        part.replace(path / part.name)
+    aside.rmdir()
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
         zarr.consolidate_metadata(path, zarr_format=2)

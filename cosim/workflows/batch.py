@@ -31,7 +31,7 @@ from cosim.workflows.case import StudyLike
 from cosim.workflows.closing import close
 from cosim.workflows.hosting import hosting_job
 from cosim.workflows.job import AlreadyDoneError, Folder, Job
-from cosim.workflows.progress import Reporter
+from cosim.workflows.progress import Narrator
 from cosim.workflows.run import run_job
 from cosim.workflows.validate import validate_job
 
@@ -59,6 +59,7 @@ def batch(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
+    report: bool = True,
 ) -> Results:
     """Run each study on each of `feeders`, at each combination of `sweep`: see `Results.cases`.
 
@@ -66,14 +67,14 @@ def batch(
     `break_even` gives keys to search, each within a range: see `Results.break_even`.
     A case that fails is a row with its reason, and raises nothing.
     """
-    job = Job.of(output, client, workers, scheduler, progress)
+    job = Job.of(output, client, workers, scheduler, progress, report)
     listed = [studies] if isinstance(studies, Study | str | os.PathLike) else list(studies)
     if not listed:
         raise InputError("studies", "there is none. Name at least one.")
     asked = {"command": command, "feeders": feeders, "sweep": sweep and dict(sweep)}
     asked |= {"break_even": dict(break_even) if break_even else None}
     cases = list_cases(listed, {k: v for k, v in asked.items() if v is not None}, design)
-    reporter = job.reporter
+    narrator = job.narrator
     designs = [Path(case.design) for case in cases if isinstance(case.design, str | os.PathLike)]
     masters = [case.master for case in cases if case.master]
     # Each case looks after its own input, so any batch may go on from any other's cases.
@@ -83,10 +84,10 @@ def batch(
         for path in (path for path in finished.iterdir() if path.name != CASES):
             path.unlink()
         plain = [case for case in cases if not case.break_even]
-        rows, searches = _run_all(plain, finished, client, reporter), []
+        rows, searches = _run_all(plain, finished, client, narrator), []
         for case in (case for case in cases if case.break_even):
             searches += [
-                _search(case, key, rows, finished, client, reporter) for key in case.break_even
+                _search(case, key, rows, finished, client, narrator) for key in case.break_even
             ]
         if searches:
             write_table(pd.DataFrame(searches), finished / "break_even.csv")
@@ -100,11 +101,11 @@ def batch(
         used = {finished / row["folder"] for row in rows if row["folder"]}
         for path in set((finished / CASES).iterdir()) - used:
             shutil.rmtree(path)
-        return close(stage, has_report=True)
+        return close(stage, job.has_report)
 
 
 def _run_all(
-    cases: Sequence[BatchCase], folder: Path, client: Client, reporter: Reporter
+    cases: Sequence[BatchCase], folder: Path, client: Client, narrator: Narrator
 ) -> list[dict[str, Any]]:
     # A second case fills the gaps of the first. Pyomo cannot solve on two threads at once.
     at_once = max(len(client.nthreads()) // _WORKERS_PER_CASE, 2)
@@ -114,11 +115,11 @@ def _run_all(
             pool.submit(_row, number, case, folder, client)
             for number, case in enumerate(cases, start=1)
         ]
-        with reporter.bar("Cases", len(cases)) as advance:
+        with narrator.bar("Cases", len(cases)) as advance:
             for done, task in enumerate(as_completed(tasks), start=1):
                 row = task.result()
                 label = _label(cases[row["case"] - 1])
-                reporter.say(f"Case {row['case']} of {len(cases)}, {label}: {row['verdict']}")
+                narrator.say(f"Case {row['case']} of {len(cases)}, {label}: {row['verdict']}")
                 advance(done)
         return [task.result() for task in tasks]
     finally:
@@ -131,7 +132,7 @@ def _search(
     rows: list[dict[str, Any]],
     folder: Path,
     client: Client,
-    reporter: Reporter,
+    narrator: Narrator,
 ) -> dict[str, Any]:
     """Each run that it takes is added to `rows`."""
     runs: dict[float, dict[str, Any]] = {}
@@ -139,7 +140,7 @@ def _search(
     def gain_at(value: float) -> float | None:
         own = replace(case, settings={**case.settings, key: float(f"{value:.10g}")})
         rows.append(row := runs.setdefault(value, _row(len(rows) + 1, own, folder, client)))
-        reporter.say(f"Case {row['case']}, {_label(own)}: {row['verdict']}")
+        narrator.say(f"Case {row['case']}, {_label(own)}: {row['verdict']}")
         if "net_present_cost" not in row:
             reason = "It has no costs to break even on. Add a tariff, and [costs]."
             row |= {"verdict": "error", "reason": reason} if row["verdict"] == "pass" else {}
@@ -196,7 +197,9 @@ def _row(number: int, case: BatchCase, folder: Path, client: Client) -> dict[str
             raise InputError(
                 "design", "run makes its own. Leave it out, or choose another command."
             )
-        job = Job(folder / name, client, None, None, Reporter(False), is_in_batch=True)
+        job = Job(
+            folder / name, client, None, None, Narrator(False), has_report=False, is_in_batch=True
+        )
         with suppress(AlreadyDoneError):
             if command == "run":
                 run_job(study, job)

@@ -31,7 +31,7 @@ from cosim.workflows.case import Case
 from cosim.workflows.job import Job, fingerprint_of
 from cosim.workflows.margin import growing_loads
 from cosim.workflows.metering import Delivered
-from cosim.workflows.progress import Reporter
+from cosim.workflows.progress import Narrator
 
 _MOST_CHECKPOINTS = 32
 
@@ -68,7 +68,7 @@ def open_bench(
         bands = np.zeros(steps, int) if bands is None else bands
         simulator = Simulator(client, case.circuit)
         case = replace(case, fingerprint=fingerprint, command=command)
-        yield Bench(case, simulator, stage, job.reporter, bands, has_report=not job.is_in_batch)
+        yield Bench(case, simulator, stage, job.narrator, bands, has_report=job.has_report)
 
 
 class Bench:
@@ -79,13 +79,13 @@ class Bench:
         case: Case,
         simulator: Simulator,
         stage: Path,
-        reporter: Reporter,
+        narrator: Narrator,
         bands: Ints,
         allowed: Floats | None = None,
         has_report: bool = False,
     ) -> None:
         self.has_report = has_report
-        self.case, self.simulator, self.reporter = case, simulator, reporter
+        self.case, self.simulator, self.narrator = case, simulator, narrator
         self.stage, self.folder, self._bands = stage, stage / FINISHED, bands
         shutil.rmtree(self.folder, ignore_errors=True)
         self.folder.mkdir(parents=True)
@@ -131,9 +131,9 @@ class Bench:
             tally.restore(totals)
         else:
             self.journal.write(store.name, None)
-        writer = TimeSeriesWriter(store, circuit, tally.design, len(chunks[0]), bool(kept))
+        writer = TimeSeriesWriter(store, circuit, tally.design, bool(kept))
         every = -(-len(chunks) // _MOST_CHECKPOINTS)  # each is as long as the horizon
-        with self.reporter.bar(label, circuit.profiles.horizon.steps) as advance:
+        with self.narrator.bar(label, circuit.profiles.horizon.steps) as advance:
             for record, progress in self.simulator.simulate(overlay, done):
                 tally.add(record)
                 writer.add(record)
@@ -155,7 +155,7 @@ class Bench:
     def probe(
         self, design: Design, steps: Sequence[int], states: Floats
     ) -> list[OperatingPoint | None]:
-        self.reporter.redraw()
+        self.narrator.redraw()
         return self.simulator.probe(design, steps, states)
 
     def discard(self, simulation: Simulation) -> None:

@@ -121,7 +121,7 @@ def _search(
 ) -> tuple[list[_Tried], list[_Tried]]:
     """Every design that was tried, and the best one after each generation."""
     evolution, tried, leaders = Evolution(problem, settings), list(known), list[_Tried]()
-    with bench.reporter.bar("Generations", settings.generations) as advance:
+    with bench.narrator.bar("Generations", settings.generations) as advance:
         while len(leaders) < settings.generations and (sizes_kw := evolution.ask()):
             new = generation(len(leaders) + 1, sizes_kw)
             excesses, costs = np.transpose([own.fitness.rank for own in new])
@@ -133,7 +133,7 @@ def _search(
                 row = best.row()
                 outcome = "holds" if row["verdict"] == "pass" else f"fails {row['binding_limit']}"
                 value = "" if row["objective"] is None else f", objective {row['objective']:,.1f}"
-                bench.reporter.say(f"Generation {len(leaders)}: {row['design']}{value}: {outcome}")
+                bench.narrator.say(f"Generation {len(leaders)}: {row['design']}{value}: {outcome}")
     return tried, leaders
 
 

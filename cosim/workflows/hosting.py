@@ -33,13 +33,14 @@ def hosting_capacity(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
+    report: bool = True,
 ) -> Results:
     """Find how much more the feeder can take, what stops it, and when: see `Results.hosting`.
 
     `controls` and `exhaustive` override the keys of the study's `[hosting]`. The verdict is that
     of the feeder and `design` before anything more connects. The other arguments are `validate`'s.
     """
-    job = Job.of(output, client, workers, scheduler, progress)
+    job = Job.of(output, client, workers, scheduler, progress, report)
     overrides = {"hosting.control": controls, "hosting.exhaustive": exhaustive}
     study = varied(as_study(study), {k: v for k, v in overrides.items() if v is not None})
     return hosting_job(study, job, design, schedules)

@@ -152,7 +152,7 @@ class Ground:
             for rows in np.array_split(np.arange(len(steps)), count)
         ]
         found: list[float] = []
-        with self.bench.reporter.bar("Surveying", len(steps)) as advance:
+        with self.bench.narrator.bar("Surveying", len(steps)) as advance:
             for task in [simulator.submit(source_kw_of, part, priority=1) for part in parts]:
                 found += result_of(task).tolist()
                 advance(len(found))

@@ -91,7 +91,7 @@ def _answers(ground: Ground) -> list[Answer]:
         for newcomer, own in blocks
     ]
     answers: list[Answer] = []
-    with ground.bench.reporter.bar("Hosting", len(places) * len(question.newcomers)) as advance:
+    with ground.bench.narrator.bar("Hosting", len(places) * len(question.newcomers)) as advance:
         for (newcomer, own), found in zip(blocks, ground.each(nodal_task, arguments), strict=True):
             answers += [(newcomer.control.mode, *pair) for pair in zip(own, found, strict=True)]
             advance(len(answers))

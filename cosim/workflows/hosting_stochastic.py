@@ -134,7 +134,7 @@ def _stops(ground: Ground, lottery: Lottery) -> dict[Draw, list[Stop | None]]:
     shared, connections = share(lottery), share([place.connection for place in question.places])
     arguments = [(shared, newcomer, connections, share(own)) for newcomer, own in blocks]
     found: dict[Draw, list[Stop | None]] = {}
-    with ground.bench.reporter.bar("Deployments", len(draws) * len(question.newcomers)) as advance:
+    with ground.bench.narrator.bar("Deployments", len(draws) * len(question.newcomers)) as advance:
         answers = ground.each(stochastic_task, arguments)
         for (newcomer, own), answer in zip(blocks, answers, strict=True):
             found |= {(newcomer, *draw): stops for draw, stops in zip(own, answer, strict=True)}
@@ -201,7 +201,7 @@ def _optimum_kw(ground: Ground, newcomer: Newcomer, notes: list[Note]) -> float 
     output = outer.stage / OPTIMUM / control.mode
     bands = bands_for(case, problem)
     with staging(output, case.fingerprint) as (stage, _):
-        bench = Bench(case, ground.simulator, stage, outer.reporter, bands, ground.tally.allowed)
+        bench = Bench(case, ground.simulator, stage, outer.narrator, bands, ground.tally.allowed)
         results = optimise(bench, problem)
     (outer.folder / OPTIMUM).mkdir(exist_ok=True)
     output.rename(outer.folder / OPTIMUM / control.mode)

@@ -77,7 +77,7 @@ class Island:
         self.bench = Bench(
             replace(case, circuit=circuit, checks=checks, community=None, notes=circuit.notes),
             Simulator(supplied.simulator.client, circuit),
-            *(stage, supplied.reporter, np.zeros(len(self.steps), int), supplied.allowed),
+            *(stage, supplied.narrator, np.zeros(len(self.steps), int), supplied.allowed),
         )
 
     def scheduled(self, design: Design, given: GivenDesign) -> Design:

@@ -18,7 +18,7 @@ from cosim.inputs.text import sha256
 from cosim.results.folder import check_output, finished_summary, output_folder, staging
 from cosim.simulate.cluster import check_choice, connected
 from cosim.workflows.case import Case
-from cosim.workflows.progress import Reporter
+from cosim.workflows.progress import Narrator
 
 Folder = str | os.PathLike[str]
 _STORED_BYTES = 3.2  # for each value of four, after compression
@@ -38,7 +38,8 @@ class Job:
     client: Client | None
     workers: int | None
     scheduler: str | None
-    reporter: Reporter
+    narrator: Narrator
+    has_report: bool
     is_in_batch: bool = False
 
     @classmethod
@@ -49,9 +50,10 @@ class Job:
         workers: int | None,
         scheduler: str | None,
         progress: bool,
+        report: bool,
     ) -> "Job":
         check_choice(client, workers, scheduler)
-        return cls(output_folder(output), client, workers, scheduler, Reporter(progress))
+        return cls(output_folder(output), client, workers, scheduler, Narrator(progress), report)
 
     @contextmanager
     def open(self, fingerprint: str, inputs: Sequence[Path]) -> Iterator[tuple[Path, Client]]:
@@ -65,9 +67,9 @@ class Job:
             connected(self.client, self.workers, self.scheduler) as client,
         ):
             if earlier:
-                self.reporter.say(_EARLIER_WORK[earlier])
+                self.narrator.say(_EARLIER_WORK[earlier])
             if not client.nthreads():
-                self.reporter.say("Waiting for a worker to join the scheduler.")
+                self.narrator.say("Waiting for a worker to join the scheduler.")
             yield stage, client
 
     def warn_of_room(self, case: Case, simulations: int) -> None:

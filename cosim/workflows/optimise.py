@@ -22,7 +22,7 @@ def bands_for(case: Case, problem: Problem) -> Ints:
 
 def optimise(bench: Bench, problem: Problem) -> Results:
     """For capacity or losses."""
-    case, reporter = bench.case, bench.reporter
+    case, narrator = bench.case, bench.narrator
     feeder, profiles = case.circuit.feeder, case.circuit.profiles
     log = RoundLog(problem, bench)
     if not bench.baseline.tally.solved.all():
@@ -43,13 +43,13 @@ def optimise(bench: Bench, problem: Problem) -> Results:
     searching = True
 
     def learn(evidence: Evidence, label: str) -> Headroom | None:
-        with reporter.bar(f"{label}: feeding back"):
+        with narrator.bar(f"{label}: feeding back"):
             optimiser.learn(evidence)
             return optimiser.headroom() if evidence.solved.all() else None
 
     while True:
         label = f"Round {log.count + 1}"
-        with reporter.bar(f"{label}: optimising"):
+        with narrator.bar(f"{label}: optimising"):
             proposal = optimiser.propose()
         if proposal is not None:
             is_last = log.count + 1 == problem.max_rounds
@@ -57,7 +57,7 @@ def optimise(bench: Bench, problem: Problem) -> Results:
             simulation = bench.simulate(design, f"{label}: simulating", searching and not is_last)
             evidence = _evidence(proposal.sizes_kw, simulation)
             headroom = learn(evidence, label)
-            reporter.say(log.add(proposal, simulation, headroom, optimiser.best is evidence))
+            narrator.say(log.add(proposal, simulation, headroom, optimiser.best is evidence))
         elif (kept := log.unconfirmed()) is None:
             best = log.kept if log.kept and log.kept.tally.passes else None
             gains = best and optimiser.gains(_evidence(best.proposal.sizes_kw, best.simulation))
@@ -69,7 +69,7 @@ def optimise(bench: Bench, problem: Problem) -> Results:
         else:
             label = f"Round {kept.number} with InvControl"
             simulation = bench.simulate(kept.tally.design, label)
-            reporter.say(log.confirm(simulation))
+            narrator.say(log.confirm(simulation))
             if kept.tally.passes and not simulation.passes:
                 searching = False  # the two disagree here, so only the judge is asked from now on
                 optimiser.retract()

@@ -58,20 +58,20 @@ def plan(bench: Bench, setting: Setting) -> Results:
     while True:
         if not planner.stop_reason:
             label, is_last = f"Round {log.count + 1}", log.count + 1 == setting.problem.max_rounds
-            with bench.reporter.bar(f"{label}: sizing"):
+            with bench.narrator.bar(f"{label}: sizing"):
                 proposal = planner.size()
-            with bench.reporter.bar(f"{label}: scheduling"):
+            with bench.narrator.bar(f"{label}: scheduling"):
                 proposal = planner.schedule(proposal)
             found = simulate(proposal, f"{label}: simulating", searching and not is_last)
             this = log.add(proposal, *found, planner.days)
-            bench.reporter.say(this.line(label))
+            bench.narrator.say(this.line(label))
             planner.learn(this.finding())
         elif (kept := log.unconfirmed()) is None:
             return conclude_plan(bench, log, planner.stop_reason)
         else:
             label = f"Round {kept.number} with InvControl"
             this = log.confirm(*simulate(kept.plan, label, searching=False))
-            bench.reporter.say(this.line(label))
+            bench.narrator.say(this.line(label))
             if kept.passes and not this.passes:
                 searching = False  # the two disagree here, so only the judge is asked from now on
                 planner.retract(kept.plan, this.finding())

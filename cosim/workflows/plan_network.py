@@ -35,7 +35,7 @@ class BenchNetwork:
         return self._bench.journal.remember(work)
 
     def measure(self, design: Design, steps: Ints) -> Readings:
-        self._bench.reporter.redraw()
+        self._bench.narrator.redraw()
         return result_of(self._bench.simulator.call(_measure, self._states(steps), design, steps))
 
     def typical_point(self, upgrades: Sequence[Upgrade]) -> OperatingPoint:
@@ -57,7 +57,7 @@ class BenchNetwork:
 
         answers = []
         for answer in self._bench.remembered(windows, submit):
-            self._bench.reporter.redraw()
+            self._bench.narrator.redraw()
             answers.append(answer)
         return answers
 

@@ -22,16 +22,18 @@ def run(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
+    report: bool = True,
 ) -> Results:
     """Find the best design that holds at every step in OpenDSS.
 
     `study` is a `Study` or the path of a study file. Results go to `output`, or without one to a
     temporary folder that lasts until Python exits. The work runs on a Dask `client`, on the
     cluster at `scheduler`, or on `workers` local processes (by default, one for each core).
+    `report=False` saves the 5 MB of `report.html`, which `write_report` can draw later.
 
     Bad input raises `InputError`. A design that fails is a result: see `Results.verdict`.
     """
-    job = Job.of(output, client, workers, scheduler, progress)
+    job = Job.of(output, client, workers, scheduler, progress, report)
     return run_job(as_study(study), job)
 
 

@@ -24,6 +24,7 @@ def validate(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
+    report: bool = True,
 ) -> Results:
     """Simulate a design at every step, and judge it against the study's limits.
 
@@ -31,7 +32,7 @@ def validate(
     as it is. `schedules` defaults to `NAME_schedules.csv` beside `NAME.csv`, and
     `island_schedules` to `NAME_island_schedules.csv`. The other arguments are those of `run`.
     """
-    job = Job.of(output, client, workers, scheduler, progress)
+    job = Job.of(output, client, workers, scheduler, progress, report)
     return validate_job(as_study(study), job, design, schedules, island_schedules)
 
 

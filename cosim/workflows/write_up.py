@@ -10,8 +10,8 @@ from cosim.model.errors import Note
 from cosim.opendss.engine import write_files
 from cosim.results.opening import Results
 from cosim.results.timeseries import (
-    add_extremes,
     add_stored_energy,
+    complete,
 )
 from cosim.results.topology import topology_tables
 from cosim.results.writing import unit_table, write_design, write_summary, write_table
@@ -40,7 +40,6 @@ def write_up(
     headline = {**headline, "inverters": simulation.inverters}
     write_files({**case.circuit.files, **simulation.overlay.files}, folder / "dss")
     simulation.store.rename(folder / "timeseries.zarr")
-    add_extremes(folder / "timeseries.zarr", tally, bench.baseline.tally)
     for name, table in topology_tables(case.circuit.feeder).items():
         write_table(table, folder / name, digits=10)
     write_design(tally.design, case.circuit.profiles.horizon, folder)
@@ -54,6 +53,7 @@ def write_up(
         if accounts.charge is not None:
             add_stored_energy(folder / "timeseries.zarr", accounts.charge.stored_kwh)
             units = units.assign(**accounts.charge.extremes())
+    complete(folder / "timeseries.zarr", case.circuit, tally, bench.baseline.tally)
     own = {"elements.csv": elements, "violations.csv": violations, "units.csv": units}
     for name, table in {**own, **tables}.items():
         write_table(table, folder / name)
