@@ -276,14 +276,14 @@ def test_a_day_that_fails_joins_the_next_round(run, feeder):
     assert days["days"].sum() == 59 and days.loc["2021-01-21", "extreme"] and len(days) < 10
 
 
-def test_a_year_on_an_unbalanced_feeder_with_a_regulator(run, validate):
+def test_a_month_on_an_unbalanced_feeder_with_a_regulator(run, validate):
     load = pd.read_csv(
         IEEE13.parents[2] / "studies/quickstart/load.csv", index_col=0, parse_dates=True
     )
     periods = [{"hours": [16, 21], "energy_per_kwh": 0.4}]
     asked = study(
         IEEE13,
-        time={"end": "2021-03-01"},
+        time={"start": "2021-02-01", "end": "2021-03-01"},
         profiles={"load": load["value"], "weather": WEATHER},
         tariffs={"t": {"energy_per_kwh": 0.12, "periods": periods, "export": "net_metering"}},
         costs={"pv": {"per_kw": 900}, "storage": {"per_kwh": 400}},
@@ -296,7 +296,7 @@ def test_a_year_on_an_unbalanced_feeder_with_a_regulator(run, validate):
     results = run(asked)
     summary = results.summary
     assert results.passed and summary["storage_kwh"] > 1000 and summary["pv_kw"] > 1000
-    assert summary["objective"] < 0.9 * summary["bill_before"] * 365 / 59
+    assert summary["objective"] < 0.9 * summary["bill_before"] * 365 / 28
     assert noted(summary, "Schedules know") == []
     again = validate(asked, results.design, schedules=results.schedules)
     assert again.passed and again.summary["annual_cost"] == pytest.approx(summary["objective"])

@@ -15,7 +15,8 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "days", "max_kw", "own_shapes", "nth"),
     [
-        ("ieee37", 30, 500, False, 1),
+        ("ieee37", 3, 500, False, 3),
+        pytest.param("ieee37", 30, 500, False, 1, marks=slow),
         ("smartds-p1udt21301", 2, 50, True, 3),
         pytest.param("ieee123", 365, 500, False, 1, marks=slow),
         pytest.param("lv-network", 30, 2000, False, 1, marks=slow),

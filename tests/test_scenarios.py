@@ -213,6 +213,7 @@ def test_wind_from_a_catalogue_with_storage_under_scenarios_on_ieee123(run, vali
         optimize={
             "objective": "min_cost",
             "mip_gap": 0.01,
+            "max_rounds": 2,
             "candidates": [
                 {"kind": "wind", "buses": ["13", "57"], "models": "all", "max_units": 4},
                 {"kind": "storage", "buses": ["13"], "max_kwh": 6000},

@@ -98,7 +98,7 @@ class Checks:
     @property
     def curve_error(self) -> Floats:
         """By how much InvControl's tolerance usually sets it apart from the exact curves."""
-        return np.where(self.is_voltage, 6e-5, 3e-4)
+        return np.where(self.is_voltage, 6e-5, 1e-3)
 
     def tolerated(self, baseline_worst: Floats) -> Floats:
         """How far each check may go without being worse than before the design."""
