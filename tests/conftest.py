@@ -26,7 +26,7 @@ def client():
 def validate(client, tmp_path_factory):
     def validate(study, design=None, **options):
         output = tmp_path_factory.mktemp("results")
-        return cosim.validate(study, design, client=client, output=output, **options)
+        return cosim.validate(study, design, client=client, output=output, report=False, **options)
 
     return validate
 
@@ -35,13 +35,16 @@ def validate(client, tmp_path_factory):
 def hosting(client, tmp_path_factory):
     def hosting(study, design=None, **options):
         output = tmp_path_factory.mktemp("results")
-        return cosim.hosting_capacity(study, design, client=client, output=output, **options)
+        return cosim.hosting_capacity(
+            study, design, client=client, output=output, report=False, **options
+        )
 
     return hosting
 
 
 @pytest.fixture
 def run(client, tmp_path_factory):
+    """With its report, so that every kind of outcome gets drawn."""
     return lambda study: cosim.run(study, client=client, output=tmp_path_factory.mktemp("results"))
 
 

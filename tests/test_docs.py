@@ -1,18 +1,35 @@
-"""The docs say what the code does."""
+"""The docs say what the code does: their commands and code run, and their studies are valid."""
 
 import re
 import runpy
+import shlex
+import shutil
+import tomllib
+from functools import partial
 
 import pytest
-from support import ROOT
+import typer
+from support import IEEE13, ROOT, command
 
 import cosim
+from cosim.cli import app
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+each_page = partial(pytest.mark.parametrize, "page", ids=lambda page: page.name)
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+
+
+def commands(page):
+    """Each `cosim` and `cd`, and whether its comment says that it fails."""
+    return [
+        (words, "exits 1" in line)
+        for line in "".join(blocks(page, "sh")).splitlines()
+        for part in line.split("&&")
+        if (words := shlex.split(part, comments=True))[:1] in (["cosim"], ["cd"])
+    ]
 
 
 def test_the_study_reference_is_up_to_date():
@@ -20,19 +37,54 @@ def test_the_study_reference_is_up_to_date():
     assert script["page"]() == script["PAGE"].read_text("utf-8")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@each_page(PAGES)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
-def test_the_example_study_file_is_valid(tmp_path):
-    (tmp_path / "study.toml").write_text(blocks("docs/study-file.md", "toml")[0], "utf-8")
-    assert cosim.load_study(tmp_path).optimize.candidates[0].max_sites == 2
+@each_page(PAGES)
+def test_studies_and_commands_are_valid(page):
+    for block in blocks(page, "toml"):
+        sections = {"feeder": {"master": "Master.dss"}} | tomllib.loads(block)
+        assert cosim.Study(**sections).model_fields_set == set(sections)
+    known = typer.main.get_command(app).commands
+    for (first, name, *arguments), _ in commands(page):
+        assert first == "cd" or known[name].make_context(name, arguments).params
 
 
-def test_the_scripting_example_runs(tmp_path, monkeypatch):
+@each_page(
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.name != "feeders.md"))
+        for page in PAGES
+        if commands(page)
+    ]
+)
+def test_the_commands_run(page, client, tmp_path):
+    folder = tmp_path
+    if page.name == "feeders.md":
+        shutil.copytree(IEEE13.parent, folder / "feeder")
+        (folder / "study.toml").write_text(blocks(page, "toml")[0])
+    for (first, name, *arguments), fails in commands(page):
+        if first == "cd":
+            folder /= name
+            continue
+        workers = ["--scheduler", client.scheduler.address] * (name not in ("init", "inspect"))
+        done = command(name, *arguments, *workers, cwd=folder)
+        assert (done.returncode, "Traceback" in done.stderr) == (fails, False), done.stderr
+    assert any(tmp_path.rglob("report.html"))
+
+
+def test_the_scripts_run(client, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    for name in ("validate", "hosting_capacity"):
+        monkeypatch.setitem(vars(cosim), name, partial(getattr(cosim, name), client=client))
     names = {}
-    exec(blocks("docs/scripting.md", "python")[0], names)
-    assert (names["best"].verdict, names["doubled"].verdict) == ("pass", "fail")
+    exec("\n".join(blocks("docs/scripting.md", "python")), names)
+    capacity_kw, results = names["capacity_kw"], names["results"]
+    assert (capacity_kw[0.2] < capacity_kw[0.5]).all() and (tmp_path / "map.html").is_file()
+    assert results.passed and 0.9 < results.summary["transformer_loading_max"] < 1

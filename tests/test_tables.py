@@ -209,6 +209,14 @@ def test_energy_survives_unequal_steps(tmp_path_factory, kwh, step_min):
     assert kw.sum() * horizon.step_h == pytest.approx(sum(kwh)) and "unequal" in notes
 
 
+@pytest.mark.parametrize(
+    ("unit", "kw"), [("k Wh", 8), ("Usage (kW-h)", 8), ("Wh", 0.008), ("MW", 2000)]
+)
+def test_the_header_gives_the_unit(saved, unit, kw):
+    times = pd.date_range("2021-05-01", periods=2, freq="15min")
+    assert read(saved(rows(times, [2, 2], header=f"time,{unit}")))[0] == pytest.approx([kw, kw])
+
+
 def test_a_utility_download(saved):
     text = 'Name,A. Customer\nAddress,"1 Main St, Town"\nAccount Number,0012\nService,Service 1\n\n'
     text += "TYPE,DATE,START TIME,END TIME,USAGE,UNITS,COST,NOTES\n"

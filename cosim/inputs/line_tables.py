@@ -38,6 +38,7 @@ def read_line_tables(files: Files, master: Path, asked: FeederSection) -> Balanc
         *(files, files.source.path(asked.loads), place("feeder", "loads")),
         *(lambda names: "bus" in names, "the columns bus,kw,kvar"),
     )
+    lines, loads = lines.without_remarks(), loads.without_remarks()
     for table, known in ((lines, _LINE_COLUMNS), (loads, _LOAD_COLUMNS)):
         # A column such as status or r_pu would change the feeder, so none is passed over.
         for column in (column for column in table.columns if column not in known):

@@ -35,6 +35,7 @@ def read_scenarios(study: Study, files: Files) -> Scenarios:
     assert asked is not None
     place = source.place("scenarios", "table")
     table = given_table(files, asked.table, place, {"scenario"}, "the columns scenario,weight")
+    table = table.without_remarks()
     table.require("scenario")
     for column in table.columns:
         stem, dot, _ = column.partition(".")

@@ -22,6 +22,7 @@ from cosim.model.errors import InputError, Note, some, suggest
 _HEADER_WITHIN_ROWS = 50
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _THOUSANDS = r"[+-]?[1-9]\d{{0,2}}(?:[{0} \xa0\u202f']\d{{3}})+(?:[{1}]\d+)?"
+_REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description")
 _NAMING = (
     "bus",
     "name",
@@ -61,6 +62,10 @@ class Table:
                 raise InputError(
                     self.name, f'column "{column}" is not known. Did you mean "{meant[0]}"?'
                 )
+
+    def without_remarks(self) -> "Table":
+        """For a table whose every other column must be known."""
+        return replace(self, columns={k: v for k, v in self.columns.items() if k not in _REMARKS})
 
     def require(self, *columns: str) -> None:
         if missing := [column for column in columns if column not in self.columns]:

@@ -35,7 +35,7 @@ _QUALIFIERS = {
     "stamp",
     "of",
 }
-_UNIT = re.compile(r"(?:^|[_(\[])([km]?wh?)[)\]]?(?:\(hourly\))?$")
+_UNIT = re.compile(r"(?:^|[_(\[])((?:[km]_?)?w(?:[_\-·]?h)?)[)\]]?(?:\(hourly\))?$")
 _KW = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
 _METERED = ("usage", "consumption", "energy", "import", "delivered")
 _MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none"}
@@ -109,7 +109,7 @@ class TimedTable:
         if len(beside := beside - {""}) > 1:
             raise InputError(table.name, f"its rows are in {some(sorted(beside))}. Keep one kind.")
         if found := _UNIT.search(column) or _UNIT.search("".join(beside)):
-            return found[1]
+            return re.sub("[^a-z]", "", found[1])
         if column in _METERED and self.intervals.step_s != 3600:
             raise InputError(
                 table.name,

@@ -234,6 +234,12 @@ class Feeder:
     def load_kw(self) -> float:
         return sum(load.kw for load in self.loads)
 
+    @cached_property
+    def is_past_the_source(self) -> np.ndarray:
+        """By meter. A source's fixed voltage would hide what happens on the feeder."""
+        found = np.array([n.partition(".")[0] not in self.source_buses for n in self.meters.names])
+        return found if found.any() else ~found
+
     def upgraded(self, upgrades: Iterable[Upgrade]) -> "Feeder":
         factors = {u.transformer: u.kva / self.winding_kvas[u.transformer][0] for u in upgrades}
         if not factors:

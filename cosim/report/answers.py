@@ -108,14 +108,13 @@ def _of_hosting(results: Results) -> Answers:
     first = asked["controls"][0]
     weakest = table[table["control"] == first["control"]].sort_values("hosting_kw", kind="stable")
     where = "bus" if asked["method"] == "nodal" else "placement"
-    spread = "{least_kw:,.1f} to {most_kw:,.1f} kW".format_map
     stops = weakest["limit"].value_counts()
     return {
         "Does it hold before more connects?": _holds(results),
         "How much more can connect?": [
-            spread(first) + (" at a bus" if where == "bus" else " in all"),
+            _spread(first) + (" at a bus" if where == "bus" else " in all"),
             *(
-                f"{own['control']}: {spread(own)}, median {own['median_kw']:,.1f}"
+                f"{own['control']}: {_spread(own)}, median {own['median_kw']:,.1f}"
                 for own in asked["controls"]
             ),
             f"On top of {results.summary['installed_kw']:,.1f} kW; protection is not assessed",
@@ -137,6 +136,12 @@ def _of_hosting(results: Results) -> Answers:
     }
 
 
+def _spread(figures: dict[str, float]) -> str:
+    ends = dict.fromkeys(f"{figures[key]:,.1f}" for key in ("least_kw", "most_kw"))
+    is_open = figures.get("buses_at_max_kw") or figures.get("never_failing")
+    return " to ".join(ends) + " kW" + " or more" * bool(is_open)
+
+
 def _of_batch(results: Results) -> Answers:
     cases, summary = results.cases, results.summary
     others = cases[cases["verdict"] != "pass"]
@@ -146,6 +151,8 @@ def _of_batch(results: Results) -> Answers:
             *(f"{count:,} {verdict}" for verdict, count in summary["verdicts"].items()),
         ]
     }
+    if old := int((cases.get("preexisting_limits", 0) * (cases["verdict"] == "pass") > 0).sum()):
+        found["Does it hold?"].append(f"{old:,} pass with pre-existing violations")
     for question, key, form in (
         ("What is built?", "installed_kw", "{:,.1f} kW"),
         ("How much more can connect?", "hosting_least_kw", "{:,.1f} kW at the least"),

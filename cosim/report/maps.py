@@ -12,7 +12,7 @@ from cosim.report.positions import positions
 from cosim.results.opening import Results
 
 _LOW_TO_HIGH = [[0, "#053061"], [0.25, "#4393C3"], [0.5, "#D9D9D9"], [0.75, ORANGE], [1, "#8C2D04"]]
-_MOST_NAMED = 45
+_MOST_NAMED, _MOST_MARKED = 45, 60
 _LOADINGS = (  # from this share of the limit
     (0.0, "Under 50 %", "#B8B8B8", 1.0),
     (0.5, "50 to 80 %", SKY, 1.8),
@@ -80,7 +80,11 @@ class _Map:
             if not own.any():
                 continue
             # A line's own marker is there only to be pointed at.
-            sizes = np.where(is_line, 0, self._size * (0.7 + 0.15 * k))[own].round(1).tolist()
+            sizes = (
+                np.where(is_line, 0, max(self._size * (0.7 + 0.15 * k), 2.5 * k))[own]
+                .round(1)
+                .tolist()
+            )
             style = {"color": colour, "symbol": "diamond", "size": sizes, "opacity": 1}
             dots = drawing.points((starts + ends)[own].T / 2, name, texts[own].tolist(), **style)
             wires = drawing.segments(starts[lines], ends[lines], "", colour, width)
@@ -121,14 +125,17 @@ class _Map:
         return drawing.points(self._at(buses).T, "", texts, **style) | {"showlegend": False}
 
     def _broken(self, rows: pd.DataFrame, xy: np.ndarray) -> Iterator[Trace]:
+        """The worst failures; and what is pre-existing, unless that would hide the colours."""
         for column, name, symbol in (
             ("preexisting", "Pre-existing", "cross"),
             ("fails", "Fails", "x"),
         ):
-            if (own := rows[column].to_numpy(bool)).any():
-                style = {"symbol": f"{symbol}-thin", "size": self._size}
-                style["line"] = {"color": BLACK, "width": min(self._size / 6, 1.5)}
-                marks = drawing.points(np.unique(xy[own], axis=0).T, name, **style)
+            own = (rows[column] & ~rows.where(rows[column])["bus"].duplicated()).to_numpy(bool)
+            if own.any() and (column == "fails" or own.sum() <= _MOST_MARKED):
+                style = {"symbol": f"{symbol}-thin", "size": max(self._size, 7)}
+                style["line"] = {"color": BLACK, "width": 1.5}
+                name += f": the worst {_MOST_MARKED}" * bool(own.sum() > _MOST_MARKED)
+                marks = drawing.points(xy[own][:_MOST_MARKED].T, name, **style)
                 yield marks | {"hoverinfo": "skip"}
 
     def _figure(self, name: str, title: str, caption: str, data: list[Trace]) -> Figure:
@@ -142,9 +149,9 @@ class _Map:
                 "size": drawing.listed(sizes, 1),
                 "color": drawing.GREEN,
             }
-            style["line"] = {"width": 2 if len(by_bus) < 100 else 1}
+            style["line"] = {"width": 2 if len(by_bus) < 100 else 0.7}
             texts = [f"{plain(bus)}: {kw:,.1f} kW" for bus, kw in by_bus.items()]
-            data = [*data, drawing.points(self._at(by_bus.index).T, "DER", texts, **style)]
+            data = [drawing.points(self._at(by_bus.index).T, "DER", texts, **style), *data]
         if len(buses) <= _MOST_NAMED:
             names: Trace = {
                 "mode": "text",
@@ -156,7 +163,8 @@ class _Map:
         data = [*data, drawing.points(sources.T, "Source", symbol="star", size=13, color=BLACK)]
         hidden = {"visible": False}
         to_scale = {"scaleanchor": "x"} if self._is_drawn else {}
-        layout = drawing.layout("", "", 520, xaxis=hidden, yaxis=hidden | to_scale)
+        height = 240 if not np.ptp(self._xy[1]) else 520 if len(buses) < 500 else 760
+        layout = drawing.layout("", "", height, xaxis=hidden, yaxis=hidden | to_scale)
         layout["margin"] = {"l": 5, "r": 5, "t": 30, "b": 5}
         return Figure(name, title, f"{caption} {self._whence}".strip(), data, layout)
 

@@ -58,7 +58,9 @@ def voltage_profiles(results: Results) -> Iterator[Figure]:
             traces = [*pair, *traces] if colour == GREY else [*traces, *pair]
         across = "Distance from the source, " + ("km" if unit == "km" else "Ω of line")
         layout = drawing.layout(across, "Voltage, pu", 360, shapes=drawing.limit_lines(bounds))
-        layout["yaxis"] |= drawing.around([bounds, data["voltage_min"], data["voltage_max"]])
+        layout["yaxis"] |= drawing.around(
+            [bounds, xy[:, 1], data["voltage_min"], data["voltage_max"]]
+        )
         layout["legend"] |= {"itemsizing": "constant"}
         name = "profile_at_lowest" if word == "lowest" else "profile_at_highest"
         title = "Voltage along the feeder" + f" at its {word}" * (word != "only")

@@ -88,7 +88,13 @@ def envelopes(results: Results) -> Iterator[Figure]:
         marks = drawing.line(axis.x(steps), np.full(len(steps), np.mean(bounds)), "Unsolved", BLACK)
         traces.append(marks | {"mode": "markers", "marker": {"symbol": "x"}})
     layout = axis.layout("Voltage, pu", shapes=drawing.limit_lines(bounds), yaxis=shown)
-    yield Figure("voltage_envelope", "Highest and lowest voltage", caption, traces, layout)
+    yield Figure(
+        "voltage_envelope",
+        "Highest and lowest voltage",
+        f"Beyond the source. {caption}",
+        traces,
+        layout,
+    )
 
     for kind in ("transformer", "line"):
         if results.summary[f"{kind}_loading_max"] is not None:
@@ -105,39 +111,44 @@ def heat_maps(results: Results) -> Iterator[Figure]:
     times = pd.DatetimeIndex(data["time"].values)
     if summary["scenarios"] or times.normalize().nunique() < _FEWEST_DAYS or results.elements.empty:
         return
+    failing, limits = results.violations.query("fails")["limit"].tolist(), summary["limits"]
+    nearness = {
+        "voltage_max": float(data["voltage_max"].max()) - limits["voltage_max"],
+        "voltage_min": limits["voltage_min"] - float(data["voltage_min"].min()),
+    }
+    by_voltage = max(nearness, key=lambda name: (name in failing, nearness[name]))
     ranked = results.elements["limit"]  # the gravest first
-    for limit in (ranked[ranked.str.contains(kind)].head(1) for kind in ("voltage_", "_loading")):
-        for name in limit:
-            is_voltage, is_low = name.startswith("voltage"), name == "voltage_min"
-            factor, unit = (1, "pu") if is_voltage else (100, "%")
-            values = pd.Series(factor * data[name if is_voltage else f"{name}_max"].values, times)
-            hourly = values.resample("h").agg("min" if is_low else "max")
-            table = hourly.groupby([hourly.index.hour, hourly.index.normalize()]).first().unstack()
-            days, bound = (
-                table.columns.strftime("%Y-%m-%d").tolist(),
-                factor * summary["limits"][name],
-            )
-            heat = {
-                "type": "heatmap",
-                "x": days,
-                "y": table.index.tolist(),
-                "colorscale": "Viridis",
-            }
-            heat |= {"z": drawing.listed(table), "reversescale": is_low, "hoverongaps": False}
-            heat["colorbar"] = {"title": {"text": unit}, "thickness": 12}
-            past = hourly[(hourly - bound) * (-1 if is_low else 1) > 1e-6 * factor].index
-            marks = drawing.line(
-                past.strftime("%Y-%m-%d"), past.hour, f"Past {bound:g} {unit}", BLACK
-            )
-            marks |= {"mode": "markers", "hoverinfo": "skip"}
-            marks["marker"] = {"size": 2.5 if len(days) > 60 else 5}
-            layout = drawing.layout(
-                "Day", "Hour of the day", 330, yaxis={"range": [-0.5, 23.5], "dtick": 6}
-            )
-            words = "voltage" if is_voltage else name.replace("_", " ")
-            title = f"{'Lowest' if is_low else 'Highest'} {words} by day and hour"
-            key = "voltage_heat_map" if is_voltage else "loading_heat_map"
-            yield Figure(key, title, "", [heat, *[marks] * bool(len(past))], layout)
+    for name in (by_voltage, *ranked[ranked.str.endswith("_loading")].head(1)):
+        is_voltage, is_low = name == by_voltage, name == "voltage_min"
+        factor, unit = (1, "pu") if is_voltage else (100, "%")
+        values = pd.Series(factor * data[name if is_voltage else f"{name}_max"].values, times)
+        hourly, bound = values.resample("h").agg("min" if is_low else "max"), factor * limits[name]
+        table = hourly.groupby([hourly.index.hour, hourly.index.normalize()]).first().unstack()
+        heat: Trace = {"type": "heatmap", "x": table.columns.strftime("%Y-%m-%d").tolist()}
+        heat |= {"y": table.index.tolist(), "z": drawing.listed(table), "hoverongaps": False}
+        heat |= _split_scale(float(hourly.min()), float(hourly.max()), bound, is_low)
+        heat["colorbar"] = {"title": {"text": unit}, "thickness": 12}
+        days = {"dtick": 86_400_000} if len(table.columns) < 12 else {}
+        hours = {"range": [-0.5, 23.5], "dtick": 6, "zeroline": False}
+        layout = drawing.layout(
+            "Day", "Hour of the day", 300, xaxis=days, yaxis=hours, showlegend=False
+        )
+        words = "voltage" if is_voltage else name.replace("_", " ")
+        title = f"{'Lowest' if is_low else 'Highest'} {words} by day and hour"
+        caption = f"Blue is within the limit of {bound:g} {unit}, and orange past it."
+        yield Figure(
+            f"{'voltage' if is_voltage else 'loading'}_heat_map", title, caption, [heat], layout
+        )
+
+
+def _split_scale(low: float, high: float, bound: float, is_low: bool) -> Trace:
+    """Blues that deepen towards the limit, and then oranges."""
+    low, high = (low, max(high, low + 1e-3)) if is_low else (min(low, high - 1e-3), high)
+    within = high - bound if is_low else bound - low
+    share = float(np.clip((within + 1e-6 * bound) / (high - low), 0, 1))
+    stops = [[0, "#F7FBFF"], [share, BLUE]] * (share > 0)
+    stops += [[share, "#FDB863"], [1, "#7F2704"]] * (share < 1)
+    return {"zmin": low, "zmax": high, "colorscale": stops, "reversescale": is_low}
 
 
 def worst_day(results: Results) -> Iterator[Figure]:
@@ -180,6 +191,7 @@ def worst_day(results: Results) -> Iterator[Figure]:
         layout["yaxis2"] |= {
             "title": {"text": "Stored, kWh"},
             "rangemode": "tozero",
+            "tickmode": "auto",
             "zeroline": False,
         }
     verb = "fails worst" if worst["fails"] else "is at its worst"

@@ -16,7 +16,7 @@ from cosim.results.facts import break_even_lines, facts
 from cosim.results.opening import Results
 from cosim.results.wording import Cells, case_figures, case_keys, cells_of
 
-_MOST_ROWS = 60
+_MOST_ROWS, _MOST_OF_A_LIMIT = 30, 10
 _ROUNDS = (
     "round",
     "verdict",
@@ -157,7 +157,9 @@ def _violations(results: Results, title: str, rows: pd.DataFrame) -> list[Listin
     }
     when = "scenario" if results.summary["scenarios"] else "time"
     columns = ["element", "limit", *values, when, "hours"]
-    return _listed(title, "violations.csv", rows.assign(**values), columns)
+    is_later = (rows.groupby("limit").cumcount() >= _MOST_OF_A_LIMIT).to_numpy()
+    table = rows.assign(**values).iloc[np.argsort(is_later, kind="stable")]
+    return _listed(title, "violations.csv", table, columns, int((~is_later).sum()))
 
 
 def _unsolved(results: Results) -> list[str]:

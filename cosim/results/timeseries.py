@@ -145,7 +145,7 @@ def complete(path: Path, circuit: Circuit, tally: Tally, baseline: Tally) -> Non
     series = {"baseline_source_kw": (source_kw, "kW", "from the source, without the design")}
     for prefix, own, words in (("", tally, ""), ("baseline_", baseline, ", without the design")):
         for name, values in zip(EXTREMES, own.extremes, strict=True):
-            series[prefix + name] = (values, "pu", f"over the whole feeder{words}")
+            series[prefix + name] = (values, "pu", f"over the feeder, beyond its source{words}")
     variables = {
         name: ("time", values, {"units": units, "long_name": description})
         for name, (values, units, description) in series.items()

@@ -164,7 +164,8 @@ class Tally:
 
     def _add_extremes(self, record: Record) -> None:
         is_transformer, own = self.feeder.branches.is_transformer, self.extremes[:, record.steps]
-        own[0], own[1] = record.voltage_pu.min(axis=1), record.voltage_pu.max(axis=1)
+        voltage_pu = record.voltage_pu.compress(self.feeder.is_past_the_source, axis=1)
+        own[0], own[1] = voltage_pu.min(axis=1), voltage_pu.max(axis=1)
         for row, kind in zip(own[2:], (is_transformer, ~is_transformer), strict=True):
             row[:] = record.loading.compress(kind, axis=1).max(axis=1) if kind.any() else np.nan
 
