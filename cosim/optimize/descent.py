@@ -74,7 +74,8 @@ class Descent:
 
     def descend(self, picture: Picture, region: Region) -> Trial | None:
         """Successive linear programs, with a shrinking move for each site that turns back."""
-        trials: list[Trial] = []
+        best: Trial | None = None  # a picture of a large feeder takes half a gigabyte
+        solutions: list[Solution] = []
         cost, box, friction = self.cost_of(picture), region, 0.0
         reach_kw = np.full(len(picture.sizes_kw), np.inf)
         last_move = np.zeros(len(picture.sizes_kw))
@@ -86,7 +87,8 @@ class Descent:
                 trial = self.move(picture, cost, box)
             if trial is None:
                 break
-            trials.append(trial)
+            solutions.append(trial.solution)
+            best = trial if best is None or trial.rank < best.rank else best
             sizes_kw = trial.solution.sizes_kw
             move = sizes_kw - picture.sizes_kw
             gain = abs(trial.cost.value - cost.value) / max(abs(cost.value), 1e-9)
@@ -110,10 +112,9 @@ class Descent:
                     friction=friction,
                 )
             picture, cost, last_move = trial.picture, trial.cost, move
-        if not trials:
+        if best is None:
             return None
         # Solves with the sites fixed have no gap of their own.
-        best = min(trials, key=lambda trial: trial.rank)
-        gap = max(trial.solution.gap for trial in trials)
-        timed_out = any(trial.solution.timed_out for trial in trials)
+        gap = max(solution.gap for solution in solutions)
+        timed_out = any(solution.timed_out for solution in solutions)
         return replace(best, solution=replace(best.solution, gap=gap, timed_out=timed_out))
