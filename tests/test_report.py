@@ -107,6 +107,19 @@ def test_a_failing_study_lists_every_unsolved_step_and_keeps_names_as_text(clien
     assert "2021-01-01 01:00 to 2021-01-01 02:00; 2021-01-01 04:00." in page and "UNSOLVED" in page
 
 
+@pytest.mark.parametrize("workflow", [cosim.validate, cosim.hosting_capacity])
+def test_a_study_in_which_nothing_solves_has_a_report(client, feeder, workflow):
+    asked = study(feeder(two_bus(kw=90_000)), time=hours(2), profiles={"pv": 1})
+    results = workflow(asked, design({"bus": "b", "kw": 1, "control": "volt_var"}), client=client)
+    assert "2 step(s) did not solve" in (results.path / "report.html").read_text("utf-8")
+    assert "UNSOLVED" in results._repr_html_()
+
+
+def test_a_pass_says_that_load_is_without_supply(validate, feeder):
+    results = validate(study(feeder(two_bus(more="Open Line.ab 1")), time=hours(1)))
+    assert "1 load(s) have no supply" in results.summary["reason"]
+
+
 def test_hosting_and_batches_have_reports(client, browse, feeder):
     asked = study(IEEE13, time=hours(1), profiles={"pv": 1}, hosting={"buses": "loads"})
     results = cosim.hosting_capacity(asked, client=client)

@@ -109,7 +109,7 @@ FORMS = [
 
 
 @given(
-    st.lists(st.floats(-999, 999).map(lambda value: round(value, 2)), min_size=2, max_size=30),
+    st.lists(st.floats(-990, 990).map(lambda value: round(value, 2)), min_size=2, max_size=30),
     st.datetimes(datetime(2015, 1, 1), datetime(2030, 1, 1)),
     st.sampled_from(FORMS),
     st.sampled_from([",.", ";,", "\t.", "\t,", "|."]),
@@ -210,11 +210,66 @@ def test_energy_survives_unequal_steps(tmp_path_factory, kwh, step_min):
 
 
 @pytest.mark.parametrize(
-    ("unit", "kw"), [("k Wh", 8), ("Usage (kW-h)", 8), ("Wh", 0.008), ("MW", 2000)]
+    ("unit", "kw"),
+    [
+        *((own, 8) for own in ("k Wh", "Usage (kW-h)", "kWh Delivered", "DeliveredKWh", "kW-hr")),
+        *(
+            ("kilowatt-hours", 8),
+            ("Wh", 0.008),
+            ("MW_avg", 2000),
+            ("Megawatts", 2000),
+            ("DemandkW", 2),
+        ),
+    ],
 )
 def test_the_header_gives_the_unit(saved, unit, kw):
     times = pd.date_range("2021-05-01", periods=2, freq="15min")
     assert read(saved(rows(times, [2, 2], header=f"time,{unit}")))[0] == pytest.approx([kw, kw])
+
+
+@pytest.mark.parametrize(
+    ("above", "header", "after", "kw", "hour"),
+    [
+        ("Units,kWh\n", "time,value", "", 8, 12),
+        ("", "time,value,Unit of Measure", ",kWh", 8, 12),
+        ("Time Zone: UTC\n", "time,kW", "", 2, 4),
+        ("", "time,kW,timezone", ",America/New_York", 2, 8),
+        ("", "Time (UTC-05:00),kW", "", 2, 9),
+        ("", "Time (GMT+1),kW", "", 2, 3),
+    ],
+)
+def test_what_a_file_states_of_itself_is_heeded(saved, above, header, after, kw, hour):
+    times = pd.date_range("2021-07-01 12:00", periods=2, freq="15min")
+    path = saved(above + rows(times, [f"2{after}"] * 2, header=header))
+    values, horizon, _ = read(path, {"zone": "America/Los_Angeles"})
+    assert (values.tolist(), horizon.start.hour) == ([kw, kw], hour)
+
+
+@pytest.mark.parametrize(
+    ("header", "values", "problem"),
+    [
+        ("Time (EST),kW", VALUES, "several clocks.*time_zone"),
+        ("time,Current (A)", VALUES, "not active power"),
+        ("time,kvarh", VALUES, "not active power"),
+        ("time,kW", [10, -999, 30, 40], "row 3: kw -999 looks like a mark.*gaps"),
+        ("time,Register reading (kWh)", [810, 812, 815, 817], "only ever rises"),
+    ],
+)
+def test_what_would_be_misread_is_refused(saved, header, values, problem):
+    with pytest.raises(cosim.InputError, match=problem):
+        read(saved(rows(TIMES, values, header=header)))
+
+
+def test_an_export_column_is_not_dropped_in_silence(saved):
+    path = saved(rows(TIMES, ["1,3"] * 4, header="time,Import (kWh),Export (kWh)"))
+    assert "meter.csv: export_(kwh)" in read(path)[2]
+
+
+def test_a_formula_without_a_value_is_no_empty_cell(tmp_path):
+    path = tmp_path / "design.xlsx"
+    workbook(path, [["name", "kind", "bus", "kw", "kva"], ["a", "pv", "675", 900, "=D2/2"]])
+    with pytest.raises(cosim.InputError, match="cell E2: this formula has no value"):
+        design_table(Files.of(study(IEEE13)), path)
 
 
 def test_a_utility_download(saved):

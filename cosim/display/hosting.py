@@ -38,7 +38,7 @@ def show_hosting(results: "Results", folder: Path) -> None:
                 "hosting_kw",
                 "limit",
                 "element",
-                "time",
+                "scenario" if "scenario" in hosting else "time",
             ]
             screen.print(_table(weakest[columns], LISTED_ROWS))
             gains = [] if len(controls) > 1 else ["buses_gaining", "buses_losing"]

@@ -10,9 +10,10 @@ import pandas as pd
 
 from cosim.inputs.files import Files
 from cosim.inputs.series import Series
+from cosim.inputs.stated import without_unit
 from cosim.inputs.study import Study, source_of
 from cosim.inputs.tables import column_name
-from cosim.inputs.timed_table import TimedTable, read_timed_table, timed_frame, without_unit
+from cosim.inputs.timed_table import TimedTable, read_timed_table, timed_frame
 from cosim.model.arrays import Floats
 from cosim.model.community import Customer
 from cosim.model.errors import InputError, suggest
@@ -31,7 +32,7 @@ class LoadColumn:
 
 def one_series(files: Files, given: Any, place: str, usual: str, in_kw: bool = False) -> Series:
     timed = _timed(files, given, place, "the columns time,value")
-    return timed.series(timed.only_column(usual), in_kw)
+    return timed.only_series(usual, in_kw)
 
 
 def read_wide_tables(study: Study, files: Files) -> dict[str, Series]:

@@ -19,6 +19,9 @@ from cosim.model.errors import InputError
 Rows = Iterator[tuple[int, list[str]]]  # numbered as a spreadsheet does, without the empty ones
 MOST_CELLS = 100_000_000
 _MOST_COLUMNS = 50_000
+_NEVER_WORKED_OUT = re.compile(
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*?(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,12 @@ def _workbook(data: bytes, name: str) -> list[Sheet]:
                 yield from _kept(enumerate(cells, start=1), name)
         except (SyntaxError, ValueError, IndexError, zipfile.BadZipFile) as error:
             raise _damaged(name, error) from None
+        with sheet._get_source() as source:  # openpyxl gives such a cell as an empty one
+            if found := _NEVER_WORKED_OUT.search(source.read()):
+                raise InputError(
+                    f"{name}, cell {found[1].decode()}",
+                    "this formula has no value yet. Open the workbook, and save it again.",
+                )
 
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:

@@ -44,7 +44,7 @@ def _moment(value: Any) -> datetime:
     return value
 
 
-def _zone(value: Any) -> tzinfo:
+def zone_of(value: Any) -> tzinfo:
     if isinstance(value, tzinfo):
         return value
     if offset := re.fullmatch(r"(?:UTC)?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?", str(value)):
@@ -127,7 +127,7 @@ Rows = Annotated[Any, PlainValidator(_rows)]
 Moment = Annotated[datetime, PlainValidator(_moment)]
 Profile = Annotated[Any, PlainValidator(_profile)]
 Profiles = Annotated[Any, PlainValidator(_profiles)]
-Zone = Annotated[Any, PlainValidator(_zone)]
+Zone = Annotated[Any, PlainValidator(zone_of)]
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Count = Annotated[int, BeforeValidator(_not_boolean)]
 PowerFactor = Annotated[float, BeforeValidator(_power_factor)]

@@ -22,7 +22,7 @@ from cosim.model.errors import InputError, Note, some, suggest
 _HEADER_WITHIN_ROWS = 50
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _THOUSANDS = r"[+-]?[1-9]\d{{0,2}}(?:[{0} \xa0\u202f']\d{{3}})+(?:[{1}]\d+)?"
-_REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description")
+REMARKS = ("remark", "remarks", "note", "notes", "comment", "comments", "description")
 _NAMING = (
     "bus",
     "name",
@@ -46,6 +46,7 @@ class Table:
     rows: Sequence[int]  # as a spreadsheet numbers them
     delimiter: str = ""  # none where the numbers were stored as numbers
     options: FileSection = field(default_factory=FileSection)
+    preamble: Sequence[list[str]] = ()  # the rows above it
 
     def setting(self, assignment: str) -> str:
         """A remedy that names a key of this file."""
@@ -65,7 +66,7 @@ class Table:
 
     def without_remarks(self) -> "Table":
         """For a table whose every other column must be known."""
-        return replace(self, columns={k: v for k, v in self.columns.items() if k not in _REMARKS})
+        return replace(self, columns={k: v for k, v in self.columns.items() if k not in REMARKS})
 
     def require(self, *columns: str) -> None:
         if missing := [column for column in columns if column not in self.columns]:
@@ -97,6 +98,8 @@ class Table:
     def not_a_number(self, column: str, row: int, remedy: str = "") -> InputError:
         cell = self.columns[column][row]
         found = f'"{cell[:40]}" is not a number' if cell else "is empty"
+        if re.fullmatch(r"-?[9.0]+", cell):
+            found = f"{cell} looks like a mark for a missing value"
         return InputError(
             self.place(row), f"{column} {found}. Write a plain number. {remedy}".strip()
         )
@@ -188,7 +191,9 @@ def read_table(
         message = "Files that are not Unicode are read as Windows-1252; else set their encoding"
         files.note(Note("assumption", message, (name,)))
     body = (row for row in sheet.rows() if row[0] > number)
-    return replace(_table(name, number, header, body), delimiter=sheet.delimiter, options=options)
+    above = [cells for row, cells in _head(sheet) if row <= number and cells != header]
+    table = _table(name, number, header, body)
+    return replace(table, delimiter=sheet.delimiter, options=options, preamble=above)
 
 
 def table_from_frame(frame: pd.DataFrame, name: str) -> Table:

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
-from datetime import UTC, timedelta
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
@@ -11,14 +11,17 @@ import pandas as pd
 from cosim.inputs.clock import Clock, clock_of, standard_offset_s
 from cosim.inputs.files import Files
 from cosim.inputs.intervals import Intervals
+from cosim.inputs.scenarios import SERIES
 from cosim.inputs.series import Series
-from cosim.inputs.tables import Table, column_name, read_table
+from cosim.inputs.stated import is_a_statement, stated_unit, stated_zone, without_unit
+from cosim.inputs.tables import REMARKS, Table, column_name, read_table
 from cosim.inputs.timestamps import (
     TYPICAL_LEAP_YEAR,
     TYPICAL_YEAR,
     looks_like_a_stamp,
     parse_stamps,
 )
+from cosim.model.arrays import Floats
 from cosim.model.errors import InputError, Note, some, suggest
 
 _TIME_WORDS = {"time", "timestamp", "datetime", "date", "start", "end", "ending", "beginning"}
@@ -35,7 +38,9 @@ _QUALIFIERS = {
     "stamp",
     "of",
 }
-_UNIT = re.compile(r"(?:^|[_(\[])((?:[km]_?)?w(?:[_\-·]?h)?)[)\]]?(?:\(hourly\))?$")
+_SENTINELS = (-999, -999.9, -9999, -9999.9, -99999, 9999, 99999)
+_REGISTER = re.compile("register|cumulative|reading|index")
+_UNTELLING = ("type", "cost", "account", "meter", *REMARKS, *SERIES)
 _KW = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
 _METERED = ("usage", "consumption", "energy", "import", "delivered")
 _MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none"}
@@ -74,16 +79,32 @@ class TimedTable:
             + table.setting("column"),
         )
 
-    def series(self, column: str, in_kw: bool) -> Series:
+    def only_series(self, usual: str, in_kw: bool) -> Series:
+        table, column = self.table, self.only_column(usual)
+        others = [
+            f"{table.name}: {name}"
+            for name, cells in table.columns.items()
+            if name not in (column, *_UNTELLING) and not is_a_statement(name) and any(cells)
+        ]
+        if others and table.options.column is None:
+            message = "Columns beside a profile are ignored, be they exports or quality flags"
+            self.files.note(Note("suspicion", message, tuple(others)))
+        return self.series(column, in_kw, is_a_name=False)
+
+    def series(self, column: str, in_kw: bool, is_a_name: bool = True) -> Series:
         """With `in_kw` it must be a power, and otherwise have no unit of power or a scale."""
-        table, intervals = self.table, self.intervals
-        values, cells = table.numbers_or_nan(column), table.columns[column]
-        for row in np.flatnonzero(~np.isfinite(values)).tolist():
-            if cells[row].lower() not in _MISSING:
-                raise table.not_a_number(column, row)
-        values = np.r_[values, np.nan][intervals.rows]
-        unit, scale = self._unit(column), table.options.scale
+        table, intervals, scale = self.table, self.intervals, self.table.options.scale
+        values = np.r_[self._numbers(column), np.nan][intervals.rows]
+        unit = table.options.unit or stated_unit(table, column, is_a_name)
+        if unit is None and column in _METERED and intervals.step_s != 3600:
+            remedy = table.setting('unit = "kW" or "kWh"')
+            raise InputError(table.name, f"{column} may be power or energy. {remedy}")
+        if unit is None and in_kw and not is_a_name and scale is None and table.rows[0] > 1:
+            self.files.note(
+                Note("assumption", "Values without a unit are taken as kW", (table.name,))
+            )
         if unit and unit.endswith("h"):
+            self._refuse_a_register(column, values)
             values = values / intervals.hours
             message = "Energy in each interval is turned into its mean power"
             self.files.note(Note("assumption", message, (table.name,)))
@@ -99,27 +120,29 @@ class TimedTable:
             scale = 1 / (np.abs(np.nan_to_num(values)).max() or 1.0)
         return intervals.series(table, column, values * (1 if scale is None else scale), self.files)
 
-    def _unit(self, column: str) -> str | None:
+    def _numbers(self, column: str) -> Floats:
+        """NaN where a value is missing, which a logger may write as -999."""
         table = self.table
-        if table.options.unit is not None:
-            return table.options.unit
-        beside = {
-            cell.lower() for key in ("unit", "units", "uom") for cell in table.columns.get(key, [])
-        }
-        if len(beside := beside - {""}) > 1:
-            raise InputError(table.name, f"its rows are in {some(sorted(beside))}. Keep one kind.")
-        if found := _UNIT.search(column) or _UNIT.search("".join(beside)):
-            return re.sub("[^a-z]", "", found[1])
-        if column in _METERED and self.intervals.step_s != 3600:
+        values, cells = table.numbers_or_nan(column), table.columns[column]
+        for row in np.flatnonzero(~np.isfinite(values)).tolist():
+            if cells[row].lower() not in _MISSING:
+                raise table.not_a_number(column, row)
+        is_marked = np.isin(values, _SENTINELS)
+        usual = np.abs(values[~is_marked & np.isfinite(values)])
+        is_marked &= np.abs(values) > 3 * (usual.max() if usual.size else np.inf)
+        return np.where(is_marked, np.nan, values)
+
+    def _refuse_a_register(self, column: str, kwh: Floats) -> None:
+        rises = np.diff(kwh[np.isfinite(kwh)])
+        is_telling = (
+            len(rises) >= (2 if _REGISTER.search(column) else 48) and (rises > 0).mean() > 0.5
+        )
+        if is_telling and (rises >= 0).all() and self.table.options.unit is None:
             raise InputError(
-                table.name,
-                f"{column} may be power or energy. " + table.setting('unit = "kW" or "kWh"'),
+                self.table.name,
+                f"{column} only ever rises, as a meter's register does. Give the energy in each "
+                "interval. If it is that: " + self.table.setting("unit"),
             )
-        return None
-
-
-def without_unit(column: str) -> str:
-    return _UNIT.sub("", column).rstrip("_")
 
 
 def read_timed_table(files: Files, path: Path, place: str, wanted: str) -> TimedTable:
@@ -214,12 +237,11 @@ def _clock(table: Table, roles: dict[str, str], files: Files) -> Clock:
     cells = time or own.get("date")
     if not cells or ("date" not in own and "hour" in own and "stamp" not in own):
         return _bare_clock(table, files)
-    if table.options.time_zone is None and any(
-        re.search("utc|gmt", name) for name in used.values()
-    ):
-        options = table.options.model_copy(update={"time_zone": UTC})
-        table = replace(table, options=options)
-    return clock_of(parse_stamps(cells, table, table.place), table, files, says_end)
+    stamps = parse_stamps(cells, table, table.place)
+    if table.options.time_zone is None and stamps.offsets_s is None:
+        zone = stated_zone(table, used.values())
+        table = replace(table, options=table.options.model_copy(update={"time_zone": zone}))
+    return clock_of(stamps, table, files, says_end)
 
 
 def _bare_clock(table: Table, files: Files) -> Clock:

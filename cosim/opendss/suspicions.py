@@ -11,6 +11,7 @@ from cosim.opendss import controls
 from cosim.opendss.engine import Engine, activate, each
 from cosim.opendss.wiring import Element
 
+UNSERVED = "Loads are not served"
 _KV_FITS_WITHIN = 0.06
 _LOOSE_VAR_TOLERANCE = 0.004
 
@@ -43,9 +44,7 @@ def node_notes(feeder: Feeder, loads: Sequence[Element], no_load_v: Complexes) -
     misfits = [e.name for e in loads if e.name not in unserved and not _fits(e, _bus(feeder, e))]
     odd = np.flatnonzero(np.abs(feeder.meters.read_pu(no_load_v) - 1) > 0.25)
     notes = [
-        Note(
-            "suspicion", "Loads are not served", tuple(e.name for e in loads if e.name in unserved)
-        ),
+        Note("suspicion", UNSERVED, tuple(e.name for e in loads if e.name in unserved)),
         Note("suspicion", "Loads have a kV that does not fit their bus", tuple(misfits)),
         Note(
             "suspicion",

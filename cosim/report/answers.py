@@ -71,7 +71,7 @@ def _cost(results: Results) -> list[str]:
     lines.append(f"Losses: {summary['losses_kwh']:,.0f} kWh{bare}")
     if summary["der_kwh"]:
         lost_kwh = summary["curtailed_kwh"] + summary["clipped_kwh"]
-        lines.append(f"Gives {summary['der_kwh']:,.0f} kWh; {lost_kwh:,.0f} curtailed or clipped")
+        lines.append(f"Gives {summary['der_kwh']:z,.0f} kWh; {lost_kwh:,.0f} curtailed or clipped")
     return lines
 
 
@@ -81,15 +81,17 @@ def _limits(results: Results) -> list[str]:
         return [_in_words(first), *[f"At {where}"] * bool(where), *found[1:4]]
     if results.elements.empty or results.verdict == "unsolved":
         return ["Steps that do not solve"]
-    rows = results.elements.query("fails or not preexisting").drop_duplicates("limit").head(3)
+    rows = results.elements.drop_duplicates("limit").head(3)
     rows = rows[rows["fails"]] if rows["fails"].any() else rows
     lines = [
         f"{_in_words(row.limit)} at {row.element}: {shown(row.limit, row.worst_value)} "
-        f"against {shown(row.limit, row.allowed_value)}"
+        f"against {shown(row.limit, row.limit_value if row.preexisting else row.allowed_value)}"
         for row in rows.itertuples()
     ]
     if rows["fails"].any():
         return [_in_words(rows["limit"].iloc[0]), *lines]
+    if results.passed and rows["preexisting"].any():
+        return ["Pre-existing violations", *lines]
     return ["Nothing yet; nearest are" if results.passed else "A goal; see the verdict", *lines]
 
 
@@ -127,7 +129,7 @@ def _of_hosting(results: Results) -> Answers:
             ),
         ],
         "What limits it?": [
-            _in_words(stops.index[0]),
+            _in_words(weakest["limit"].mode()[0]),
             *(
                 f"{_in_words(limit)}: {count:,} of {len(weakest):,}"
                 for limit, count in stops.items()

@@ -41,7 +41,7 @@ def by_bus(results: Results) -> Iterator[Figure]:
     title = "Each bus's capacity, " + ("and what stops it" if key == "limit" else "by control")
     yield Figure("hosting_by_bus", title, "", traces, layout)
 
-    if len(cells := results.month_hour):
+    if len(cells := results.month_hour) and not results.summary["scenarios"]:
         cells = cells[(cells["bus"] == buses.iloc[0]) & (cells["control"] == controls[0])]
         grid = cells.pivot(index="hour", columns="month", values="hosting_kw")
         heat: drawing.Trace = {

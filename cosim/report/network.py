@@ -68,6 +68,8 @@ def voltage_profiles(results: Results) -> Iterator[Figure]:
 
 
 def most_loaded(results: Results) -> Iterator[Figure]:
+    if results.elements.empty:
+        return
     for kind, rating in (("transformer", "nameplate"), ("line", "rating")):
         rows = results.elements[results.elements["limit"] == f"{kind}_loading"]
         if (rows := rows.nlargest(_MOST_BARS, "worst_value")[::-1]).empty:

@@ -156,7 +156,7 @@ def worst_day(results: Results) -> Iterator[Figure]:
     if elements.empty:
         return
     new = elements[~elements["preexisting"]]
-    worst = (new if len(new) else elements).iloc[0]
+    worst = (new if len(new) and len(results.design) else elements).iloc[0]
     times = pd.DatetimeIndex(data["time"].values)
     is_same = times.normalize() == worst["time"].normalize()
     if "scenario" in data.coords:

@@ -62,7 +62,7 @@ def _of_simulation(results: Results) -> list[Section]:
     broken, units = results.violations, results.design.merge(results.units, "left", "name")
     built = ["name", "kind", "bus", "connection", "kw", "kva", "kwh", "control", "model", "units"]
     by_kw = units.sort_values("kw", ascending=False, kind="stable").replace({"kwh": {0: np.nan}})
-    old = broken["preexisting"] & ~broken["fails"]
+    old = broken["preexisting"].astype(bool) & ~broken["fails"].astype(bool)
     hosting = [
         *_listed("By control", "controls.csv", results.controls),
         *_listed("The weakest", "hosting.csv", _weakest(results.hosting)),
@@ -140,6 +140,7 @@ def _listed(
 
 def _weakest(hosting: pd.DataFrame) -> pd.DataFrame:
     columns = ["bus", "placement", "control", "hosting_kw", "limit", "element", "time"]
+    columns[-1] = "scenario" if "scenario" in hosting else "time"
     return (
         hosting
         if hosting.empty

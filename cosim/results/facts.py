@@ -30,16 +30,15 @@ def break_even_lines(results: "Results") -> list[str]:
 
 
 def _totals(summary: Mapping[str, Any]) -> dict[str, str]:
-    start, unsolved = summary["start"][:16].replace("T", " "), summary["unsolved_steps"]
+    unsolved = summary["unsolved_steps"]
     reverse = ", ".join(
         f"{p} {flow['hours']:,.6g} h" for p, flow in summary["reverse_flow"].items()
     )
-    lost = "{curtailed_kwh:,.0f} curtailed, {clipped_kwh:,.0f} clipped".format_map(summary)
-    energy = f", giving {summary['der_kwh']:,.0f} kWh ({lost})"
+    lost = "{curtailed_kwh:z,.0f} curtailed, {clipped_kwh:z,.0f} clipped".format_map(summary)
+    energy = f", giving {summary['der_kwh']:z,.0f} kWh ({lost})"
     lines = {
         "Installed": f"{summary['installed_kw']:,.1f} kW" + energy * bool(summary["installed_kw"]),
-        "Simulated": f"{summary['steps']:,} x {summary['step_s'] / 60:g} min "
-        + (f"in {summary['scenarios']} scenario(s)" if summary["scenarios"] else f"from {start}")
+        "Simulated": _span(summary)
         + f", {unsolved:,} UNSOLVED and missing from all figures" * bool(unsolved),
         "Losses": f"{summary['losses_kwh']:,.2f} kWh"
         + f" (baseline {summary['baseline']['losses_kwh']:,.2f})" * bool(summary["installed_kw"]),
@@ -51,7 +50,8 @@ def _totals(summary: Mapping[str, Any]) -> dict[str, str]:
     if summary["storage_kwh"]:
         generating_kw = summary["installed_kw"] - summary["storage_kw"]
         lines["Installed"] = (
-            f"{generating_kw:,.1f} kW and {summary['storage_kwh']:,.1f} kWh of storage{energy}"
+            f"{generating_kw:,.1f} kW of generation, and {summary['storage_kw']:,.1f} kW and "
+            f"{summary['storage_kwh']:,.1f} kWh of storage{energy}"
         )
     if "load_margin" in summary:
         lines["Load margin"] = (
@@ -82,25 +82,27 @@ def _totals(summary: Mapping[str, Any]) -> dict[str, str]:
 def money_facts(summary: Mapping[str, Any]) -> dict[str, str]:
     found = {}
     if summary.get("bill_after") or summary.get("bill_before"):
-        found["Bills"] = "{bill_after:,.2f} (before {bill_before:,.2f})".format_map(summary)
+        found["Bills"] = "{bill_after:,.2f} over the study (before {bill_before:,.2f})".format_map(
+            summary
+        )
     if summary.get("capital"):
         payback = summary["payback_years"]
         pays = "never pays back" if payback is None else f"pays back in {payback:,.1f} years"
-        found["Investment"] = f"{summary['capital']:,.0f}" + f", which {pays}" * bool(found)
+        found["Investment"] = f"{summary['capital']:z,.0f}" + f", which {pays}" * bool(found)
         found["Cost"] = (
-            "{annual_cost:,.0f} a year; net present {net_present_cost:,.0f} "
-            "(before {net_present_cost_before:,.0f})".format_map(summary)
+            "{annual_cost:z,.0f} a year; net present {net_present_cost:z,.0f} "
+            "(before {net_present_cost_before:z,.0f})".format_map(summary)
         )
     if "zero_net_energy" in summary:
         net_kwh, demand_kwh = summary["net_import_kwh"], summary["demand_kwh"]
         found["Net energy"] = (
-            f"{abs(net_kwh):,.0f} kWh {'imported' if net_kwh > 0 else 'exported'} at the meters"
+            f"{abs(net_kwh):z,.0f} kWh {'imported' if net_kwh > 0 else 'exported'} at the meters"
             + f", {abs(net_kwh / (demand_kwh or 1)):.3%} of demand" * bool(demand_kwh)
         )
     if island := summary.get("island"):
         found["Island"] = (
-            "{hours:g} h from {when}: {served_kwh:,.0f} kWh served, {shed_kwh:,.0f} shed; "
-            "{grid_former} at {grid_former_peak_kva:,.0f} of {grid_former_rating_kva:,.0f} kVA"
+            "{hours:g} h from {when}: {served_kwh:z,.0f} kWh served, {shed_kwh:z,.0f} shed; "
+            "{grid_former} at {grid_former_peak_kva:z,.0f} of {grid_former_rating_kva:z,.0f} kVA"
         ).format(when=island["start"][:16].replace("T", " "), **island)
     return found
 
@@ -114,16 +116,22 @@ def _model_facts(results: "Results") -> dict[str, str]:
 
 
 def _hosting_facts(summary: Mapping[str, Any]) -> dict[str, str]:
-    asked, start = summary["hosting"], summary["start"][:16].replace("T", " ")
+    asked = summary["hosting"]
     found = {
         "Hosting": f"{asked['kind']} at {asked['buses']:,} bus(es), "
         + ("each on its own" if asked["method"] == "nodal" else "deployed at random")
         + f", on top of {summary['installed_kw']:,.1f} kW" * bool(summary["installed_kw"]),
         "Criteria": ", ".join(asked["criteria"]) + "; protection is not assessed",
-        "Over": f"{summary['steps']:,} x {summary['step_s'] / 60:g} min from {start}, controls "
+        "Over": f"{_span(summary)}, controls "
         + ("frozen" if asked["frozen_controls"] else "free")
         + ", every step solved" * asked["exhaustive"],
     }
     if "peak_load_kw" in asked:
         found["Peak load"] = f"{asked['peak_load_kw']:,.1f} kW"
     return found
+
+
+def _span(summary: Mapping[str, Any]) -> str:
+    start, count = summary["start"][:16].replace("T", " "), summary["scenarios"]
+    where = f"in {count} scenario(s)" if count else f"from {start}"
+    return f"{summary['steps']:,} x {summary['step_s'] / 60:g} min {where}"

@@ -39,6 +39,6 @@ def _main_table(results: "Results") -> pd.DataFrame:
     if len(hosting := results.hosting):
         columns = ["bus", "placement", "control", "hosting_kw", "limit", "element"]
         return hosting.filter(columns).dropna(axis=1, how="all").sort_values("hosting_kw")
-    if len(failing := results.violations.query("fails")):
+    if len(failing := results.violations.query("fails == True")):
         return failing[["element", "limit", "worst_value", "allowed_value", "time", "hours"]]
     return results.design[["name", "kind", "bus", "kw", "kva", "kwh", "control"]]

@@ -21,6 +21,7 @@ from cosim.workflows.plan_checks import short_of_supply
 from cosim.workflows.write_up import finish
 
 _MOST_REJECTED = 20
+_NEAR = 0.25  # of the kW; a failure further off says little about the best design
 
 
 @dataclass
@@ -139,8 +140,12 @@ def _search(
 
 def _limited_by(best: _Tried, tried: list[_Tried]) -> list[str]:
     """What the better design that came closest to passing broke."""
-    better = [own.fitness for own in tried if own.fitness.rank[1] < best.fitness.rank[1]]
+    better = [own for own in tried if own.fitness.rank[1] < best.fitness.rank[1]]
     if not better:
         return []
-    figures = min(better, key=lambda own: own.rank).figures
-    return [" at ".join(filter(None, (figures["binding_limit"], figures["binding_element"])))]
+    nearest = min(better, key=lambda own: own.fitness.rank)
+    figures, own_kw = nearest.fitness.figures, best.design.installed_kw
+    found = " at ".join(filter(None, (figures["binding_limit"], figures["binding_element"])))
+    if abs((far_kw := nearest.design.installed_kw) - own_kw) <= _NEAR * own_kw:
+        return [found]
+    return ["the designs that were tried", f"{found}, which {far_kw:,.1f} kW broke"]

@@ -82,11 +82,12 @@ class Ground:
         """The columns that say what stops a size; None stands for reaching `max_kw`."""
         if stop is None:
             return {"limit": "max_kw", "element": None, "time": None}
+        scenarios = self.horizon.scenarios if self.horizon.has_scenarios else None
         return {
             "limit": stop.limit,
             "element": stop.element,
             "time": self.horizon.time_of(stop.step),
-        }
+        } | ({} if scenarios is None else {"scenario": scenarios[stop.step]})
 
     def figures(self) -> dict[str, Any]:
         asked, criteria = self.asked, self.question.criteria

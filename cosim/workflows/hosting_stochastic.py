@@ -19,7 +19,7 @@ from cosim.network.distance import line_ohms_from_source
 from cosim.results.folder import OPTIMUM, staging
 from cosim.results.writing import design_frame, schedules_frame
 from cosim.workflows.bench import Bench
-from cosim.workflows.hosting_ground import Ground
+from cosim.workflows.hosting_ground import COLUMNS, Ground
 from cosim.workflows.hosting_nodal import Findings
 
 _RULE_SHARE = 0.15
@@ -54,7 +54,7 @@ def stochastic(ground: Ground) -> Findings:
     hosting = by_draw.loc[by_placement.idxmin()].assign(
         bus=None, median_kw=by_placement.median().to_numpy(), most_kw=by_placement.max().to_numpy()
     )
-    first = ["bus", "hosting_kw", "limit", "element", "time"]
+    first = [*COLUMNS, *["scenario"] * ("scenario" in hosting)]
     tables["hosting.csv"] = hosting[[*first, "control", "placement", "median_kw", "most_kw"]]
     weakest = int(by_draw["hosting_kw"].idxmin())
     if asked.kind != "load" and any(own := list(stops.values())[weakest]):

@@ -56,7 +56,9 @@ def conclude_plan(bench: Bench, log: PlanLog, stop_reason: str) -> Results:
             unit.control.has_volt_watt and kwh > 0
             for unit, kwh in zip(units, tally.curtailed_kwh, strict=True)
         ),
-        "Nothing is built: no unit pays for itself": kept.passes and not units,
+        "Nothing is built: no unit pays for itself": kept.passes
+        and not units
+        and not kept.plan.design.upgrades,
     }
     notes = [Note("assumption", text) for text, applies in findings.items() if applies]
     notes += [Note("assumption", "The design relies on curtailing", curtailed)] * bool(curtailed)

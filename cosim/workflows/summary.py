@@ -10,6 +10,7 @@ import pandas as pd
 from cosim.inputs.study import source_of
 from cosim.model.errors import Note
 from cosim.model.limits import TOLERANCE, shown
+from cosim.opendss.suspicions import UNSERVED
 from cosim.simulate.assess import figures, verdict
 from cosim.simulate.tally import Tally
 from cosim.workflows.case import Case
@@ -53,6 +54,8 @@ def summarise(
         reason += (
             f" InvControl did not settle at {len(times):,} step(s), which the fast method did."
         )
+    for note in (note for note in case.notes if note.message == UNSERVED):
+        reason += f" {len(note.elements):,} load(s) have no supply, and are not judged."
     falls_short = bool(shortfalls) and not unsolved.size
     if falls_short:
         reason = " ".join([*shortfalls, *([] if tally.passes else [reason])])
