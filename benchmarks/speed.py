@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [--pydss PYTHON] [PART ...]
 
-The parts are ckt5, ieee123 and ieee8500; all three take about half an hour. `--pydss` names the
+The parts are ckt5, ieee123 and ieee8500; all three take about 50 minutes. `--pydss` names the
 interpreter of an environment with `nrel-pydss` and `six`. Exits 1 if a target is missed.
 """
 
@@ -16,10 +16,12 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from dss import DSS
 from timing import timed_run
 
 import cosim
@@ -70,6 +72,24 @@ def script_s(results: cosim.Results, name: str, *more: str, python: str = sys.ex
     return time.perf_counter() - started
 
 
+def plain_over_tuned(results: cosim.Results) -> float:
+    """By turns, a day at a time, so that a machine's changing speed cancels."""
+    DSS.AllowChangeDir = False
+    engines, seconds = [DSS.NewContext() for _ in range(2)], np.zeros(2)
+    for engine in engines:
+        engine.Text.Command = f'Compile "{results.path / "dss/Master.dss"}"'
+        engine.Text.Command = "Set SampleEnergyMeters=no number=1"
+    engines[0].Text.Command = "BatchEdit InvControl..* deltaQ_factor=-1 deltaP_factor=-1"
+    for day, (k, engine) in product(range(5, 365, 30), enumerate(engines)):
+        circuit, started = engine.ActiveCircuit, time.perf_counter()
+        circuit.Solution.Hour = 24 * day
+        for _ in range(24):
+            engine.Text.Command = "Solve"
+            _ = circuit.PDElements.AllCurrents, circuit.Losses, circuit.AllBusVmagPu
+        seconds[k] += time.perf_counter() - started
+    return float(seconds[0] / seconds[1])
+
+
 def engine_share(setup: Setup) -> float:
     """Of one chunk of the design, compiling included, under a profiler that slows only Python."""
     case, design, _ = prepare_with(
@@ -101,10 +121,13 @@ def ckt5(options: argparse.Namespace, folder: Path) -> Iterator[Row]:
     tuned_s = script_s(slow, "plain_script.py", "--tuned")
     yield "plain script, s", plain_s, "", True
     yield "tuned plain script, s", tuned_s, "", True
+    yield "plain over tuned, by turns", (ratio := plain_over_tuned(slow)), "", True
     for name, seconds, target in (("fast", fast_s, 3.5), ("opendss", slow_s, 1.5)):
         yield f"{name}, s", seconds, "", True
         yield f"{name}, times faster", plain_s / seconds, f"{target}", plain_s / seconds >= target
         yield f"{name}, times faster than tuned", tuned_s / seconds, "", True
+        steady = ratio * tuned_s / seconds
+        yield f"{name}, times faster by turns", steady, f"{target}", steady >= target
     gain = setup.validate(workers=1)[0] / slow_s
     yield "opendss, two workers against one", gain, "1.7", gain >= 1.7
     share = engine_share(setup)

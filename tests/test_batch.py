@@ -120,6 +120,7 @@ def test_the_command_takes_a_list_of_feeders_and_keeps_their_names_as_text(feede
     assert ",'=1+1," in (tmp_path / "batch/cases.csv").read_text()
 
 
+@pytest.mark.slow
 def test_the_examples_run(batch, tmp_path):
     short = {"time.start": [pd.Timestamp("2021-04-01")], "time.end": [pd.Timestamp("2021-04-02")]}
     names = ("hosting-batch", "hosting-stochastic", "hosting-nodal")

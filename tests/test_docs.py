@@ -51,6 +51,7 @@ def test_links_lead_somewhere(page):
 def test_studies_and_commands_are_valid(page):
     for block in blocks(page, "toml"):
         sections = {"feeder": {"master": "Master.dss"}} | tomllib.loads(block)
+        sections.get("optimize", {}).setdefault("candidates", [{"buses": "all", "max_kw": 1}])
         assert cosim.Study(**sections).model_fields_set == set(sections)
     known = typer.main.get_command(app).commands
     for (first, name, *arguments), _ in commands(page):

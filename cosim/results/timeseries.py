@@ -41,14 +41,14 @@ class TimeSeriesWriter:
     def __init__(self, path: Path, circuit: Circuit, design: Design, goes_on: bool) -> None:
         self._regulators, self._arrays = circuit.feeder.regulators, dict[str, Any]()
         group = zarr.open_group(path, mode="r+" if goes_on else "w", zarr_format=2)
+        if goes_on:  # a finished store may have dropped some
+            self._arrays = {name: group[name] for name in _VARIABLES if name in group}
+            return
         labels, steps = _labels(circuit, design), circuit.profiles.horizon.steps
         chunk_steps = len(plan_chunks(circuit)[0])
         for name, (across, units, description) in _VARIABLES.items():
             width = () if across is None else (len(labels[across]),)
             kind = "float64" if across in (None, "phase", "customer") else "float32"
-            if goes_on:
-                self._arrays[name] = group[name]
-                continue
             self._arrays[name] = zarr.create_array(
                 path / name,
                 zarr_format=2,
