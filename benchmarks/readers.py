@@ -7,7 +7,7 @@ Exits 1 if either grows faster than the file does.
 
 import sys
 import tempfile
-import time
+import timeit
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
@@ -55,9 +55,7 @@ def cost(read: Reader) -> np.ndarray:
     read()
     peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
-    started = time.perf_counter()
-    read()
-    return np.array([time.perf_counter() - started, peak_mb])
+    return np.array([min(timeit.repeat(read, "gc.enable()", number=1, repeat=3)), peak_mb])
 
 
 def main() -> None:
