@@ -70,7 +70,16 @@ class Stepper:
         dss.Text.Command("Set SampleEnergyMeters=no")
         if dss.Monitors.Count():
             dss.Text.Command("BatchEdit Monitor..* enabled=no")
-        dss.YMatrix.SolverOptions(_REUSE_SYMBOLIC_FACTORS)  # a moved tap then costs half as much
+        if overlay.is_fast:
+            self.reuse_factors()
+
+    def reuse_factors(self) -> None:
+        """A moved tap then costs half as much.
+
+        The power flow takes another way to its tolerance, which can tip a regulator at the edge of
+        its band. So this is not for what the exported model must reproduce.
+        """
+        self.dss.YMatrix.SolverOptions(_REUSE_SYMBOLIC_FACTORS)
 
     @property
     def is_loaded(self) -> bool:

@@ -66,6 +66,7 @@ def trials(
         for kind in ("StorageController", *("RegControl", "CapControl") * frozen):
             for name in list(each(run.dss, kind)):
                 run.dss.Text.Command(f"Disable {quoted(name)}")
+        run.reuse_factors()
         yield Trials(run, starts, names)
 
 
