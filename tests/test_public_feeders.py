@@ -17,7 +17,7 @@ slow = pytest.mark.slow
     [
         ("ieee37", 3, 500, False, 3),
         pytest.param("ieee37", 30, 500, False, 1, marks=slow),
-        ("smartds-p1udt21301", 2, 50, True, 3),
+        pytest.param("smartds-p1udt21301", 2, 50, True, 3, marks=slow),
         pytest.param("ieee123", 365, 500, False, 1, marks=slow),
         pytest.param("lv-network", 30, 2000, False, 1, marks=slow),
         pytest.param("smartds-p1udt21301", 30, 50, True, 1, marks=slow),

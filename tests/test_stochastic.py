@@ -42,7 +42,9 @@ def test_results_depend_on_the_seed_and_not_on_the_workers(hosting):
     assert other.deployments["hosting_kw"].tolist() != two.deployments["hosting_kw"].tolist()
 
 
-@pytest.mark.parametrize("control", ["unity", "volt_var_watt"])
+@pytest.mark.parametrize(
+    "control", ["unity", pytest.param("volt_var_watt", marks=pytest.mark.slow)]
+)
 def test_the_first_failure_fails_in_a_time_series_too(hosting, validate, control):
     given = design({"bus": "25", "kw": 300})
     results = hosting(deployed(control=control, penetration_step=0.02), given)
