@@ -17,7 +17,7 @@ from cosim.display.parts import (
     table,
 )
 from cosim.results.facts import break_even_lines, facts
-from cosim.results.wording import case_figures, case_keys, cells_of
+from cosim.results.wording import case_columns, cells_of
 
 if TYPE_CHECKING:
     from cosim.results.opening import Results
@@ -65,8 +65,7 @@ def show_hosting(results: "Results", folder: Path) -> None:
 
 def show_batch(results: "Results", folder: Path) -> None:
     screen, cases = console(), results.cases
-    columns = ["case", *case_keys(cases), "verdict", *case_figures(cases)]
-    screen.print(_table(cases[columns], _MOST_CASES))
+    screen.print(_table(cases[case_columns(cases)], _MOST_CASES))
     for case in cases[cases["verdict"] != "pass"].head(LISTED_ROWS).itertuples():
         screen.print(f"Case {case.case}: {case.reason}")
     for line in break_even_lines(results):

@@ -191,7 +191,8 @@ def read_table(
         message = "Files that are not Unicode are read as Windows-1252; else set their encoding"
         files.note(Note("assumption", message, (name,)))
     body = (row for row in sheet.rows() if row[0] > number)
-    above = [cells for row, cells in _head(sheet) if row <= number and cells != header]
+    head = next(head for own, head in heads if own is sheet)
+    above = [cells for row, cells in head if row <= number and cells != header]
     table = _table(name, number, header, body)
     return replace(table, delimiter=sheet.delimiter, options=options, preamble=above)
 

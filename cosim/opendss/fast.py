@@ -43,13 +43,10 @@ class CurveFollower:
         offered_pu = self._offers[step][self._series] * self._scale
         self._responses = [(own, response(c, offered_pu[own])) for c, own in self._groups.items()]
         self._given[:] = self._asked(self._voltage_pu)
-        self._is_awake = bool((np.abs(offered_pu) >= self._wakes_at_pu).any())
-        return self._is_awake
+        return bool((np.abs(offered_pu) >= self._wakes_at_pu).any())
 
     def settle(self, first_flow: Callable[[], bool], flow: Callable[[], bool]) -> bool:
         """The first power flow only shows the way, so it need not be exact."""
-        if not self._is_awake:
-            return first_flow()
         solution, share, last = self._dss.Solution, 1.0, np.inf
         tolerance = solution.Convergence()
         solution.Convergence(_ROUGH_TOLERANCE)

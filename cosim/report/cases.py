@@ -12,7 +12,8 @@ _MOST_NAMED = 30
 
 def comparisons(results: Results) -> Iterator[Figure]:
     cases = results.cases
-    parts = [[str(row[key]) for key in case_keys(cases)] for row in cases.to_dict("records")]
+    keys = case_keys(cases)
+    parts = [[str(row[key]) for key in keys] for row in cases.to_dict("records")]
     names = [
         f"{case}: {', '.join(own)}".rstrip(": ")
         for case, own in zip(cases["case"], parts, strict=True)

@@ -14,7 +14,7 @@ from cosim.report.inverters import operating_points
 from cosim.report.maps import maps
 from cosim.results.facts import break_even_lines, facts
 from cosim.results.opening import Results
-from cosim.results.wording import Cells, case_figures, case_keys, cells_of
+from cosim.results.wording import Cells, case_columns, cells_of
 
 _MOST_ROWS, _MOST_OF_A_LIMIT = 30, 10
 _ROUNDS = (
@@ -112,9 +112,8 @@ def _of_simulation(results: Results) -> list[Section]:
 
 def _of_batch(results: Results) -> list[Section]:
     cases = results.cases
-    columns = ["case", *case_keys(cases), "verdict", *case_figures(cases)]
     tables = [
-        *_listed("", "cases.csv", cases, columns, most_rows=1000),
+        *_listed("", "cases.csv", cases, case_columns(cases), most_rows=1000),
         *_listed("Reasons and folders", "cases.csv", cases, ["case", "reason", "folder"], 1000),
     ]
     own = "The command cosim report FOLDER draws a case's own report, with its notes and hashes."

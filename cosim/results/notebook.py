@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from cosim.results.facts import facts
-from cosim.results.wording import case_figures, case_keys, cells_of
+from cosim.results.wording import case_columns, cells_of
 
 if TYPE_CHECKING:
     from cosim.results.opening import Results
@@ -35,7 +35,7 @@ def as_html(results: "Results") -> str:
 
 def _main_table(results: "Results") -> pd.DataFrame:
     if len(cases := results.cases):
-        return cases[["case", *case_keys(cases), "verdict", *case_figures(cases)]]
+        return cases[case_columns(cases)]
     if len(hosting := results.hosting):
         columns = ["bus", "placement", "control", "hosting_kw", "limit", "element"]
         return hosting.filter(columns).dropna(axis=1, how="all").sort_values("hosting_kw")

@@ -44,6 +44,10 @@ def heading(key: str) -> str:
     return ", ".join([" ".join(word for word in words if word not in _UNITS).capitalize(), *unit])
 
 
+def case_columns(cases: pd.DataFrame) -> list[str]:
+    return ["case", *case_keys(cases), "verdict", *case_figures(cases)]
+
+
 def case_keys(cases: pd.DataFrame) -> list[str]:
     """The columns that tell a batch's cases apart."""
     named = cases.loc[:, "study":"command"]

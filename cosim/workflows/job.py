@@ -16,6 +16,7 @@ import cosim
 from cosim.inputs.study import sections_of
 from cosim.inputs.text import sha256
 from cosim.results.folder import check_output, finished_summary, output_folder, staging
+from cosim.simulate.chunks import recorded_values
 from cosim.simulate.cluster import check_choice, connected
 from cosim.workflows.case import Case
 from cosim.workflows.progress import Narrator
@@ -74,11 +75,9 @@ class Job:
 
     def warn_of_room(self, case: Case, simulations: int) -> None:
         """`simulations` is how many are on disk at once."""
-        feeder, steps = case.circuit.feeder, case.circuit.profiles.horizon.steps
-        values = (
-            len(feeder.meters.names) + len(feeder.branches.names) + 4 * len(case.circuit.customers)
-        )
-        needed = _STORED_BYTES * simulations * steps * (values + 20)
+        circuit = case.circuit
+        others = circuit.profiles.horizon.steps * (4 * len(circuit.customers) + 20)
+        needed = _STORED_BYTES * simulations * (recorded_values(circuit) + others)
         there = next(path for path in (self.output, *self.output.parents) if path.exists())
         if needed > (free := shutil.disk_usage(there).free):
             warnings.warn(
