@@ -13,24 +13,25 @@ import cosim
 
 
 class BruteForce:
-    """Default limits under `no_worse`; each step starts from the baseline's taps and capacitors."""
+    """Default limits. Controls carry over, and no step may be worse than in the baseline.
+
+    It gives no leeway to a tap that differs from the baseline's, and takes no note of direction.
+    """
 
     def __init__(self, dss: Any, results: cosim.Results, pv: np.ndarray) -> None:
         self.dss, self._results, self._pv = dss, results, pv
         self._compile()
         self._index()
-        self._regulated = [(r.Transformer(), r.TapWinding()) for r in dss.RegControls]
-        self._banks = [f"Capacitor.{control.Capacitor()}" for control in dss.CapControls]
-        self._taps, self._is_open, worst = [], [], -np.inf
+        series = []
         for _ in pv:
             dss.Solution.Solve()
-            self._taps.append([self._tap(name, winding) for name, winding in self._regulated])
-            self._is_open.append([self._opened(bank) for bank in self._banks])
-            worst = np.maximum(worst, self._values())
-        nodes, loadings = len(self._plus), len(worst) - 2 * len(self._plus)
+            series.append(self._values().astype(np.float32))
+        bare, nodes = np.array(series), len(self._plus)
+        loadings = bare.shape[1] - 2 * nodes
         limit = np.r_[np.full(nodes, 1.05), np.full(nodes, -0.95), np.ones(loadings)]
         room = np.r_[np.full(2 * nodes, 0.002), np.full(loadings, 0.01)]
-        self._allowed = np.where(worst > limit + 1e-6, worst + room, limit) + 1e-6
+        is_old = (bare > limit + 1e-6).any(axis=0)
+        self._allowed = np.where(is_old, np.maximum(bare + room, limit), limit) + 1e-6
 
     def capacity_kw(self, bus: str, max_kw: float, within: float, volt_var: bool = False) -> float:
         if self.holds(bus, max_kw, volt_var):
@@ -46,33 +47,17 @@ class BruteForce:
         dss = self.dss
         self._compile()
         self._add_pv(bus, kw, volt_var)
-        for taps, is_open in zip(self._taps, self._is_open, strict=True):
-            for bank, was_open in zip(self._banks, is_open, strict=True):
-                if self._opened(bank) != was_open:
-                    verb, state = ("Open", 0) if was_open else ("Close", 1)
-                    dss(f"Edit {bank} states=[{state}]\n{verb} {bank} term=1")
-            for (name, winding), tap in zip(self._regulated, taps, strict=True):
-                if self._tap(name, winding) != tap:
-                    dss.Transformers.Tap(tap)
+        for allowed in self._allowed:
             try:
                 dss.Solution.Solve()
             except dss.DSSException:
                 return False
-            if not dss.Solution.Converged() or not (self._values() <= self._allowed).all():
+            if not dss.Solution.Converged() or not (self._values() <= allowed).all():
                 return False
         return True
 
     def _compile(self) -> None:
         self.dss(f'Compile "{self._results.path / "dss/Master.dss"}"\nSet number=1')
-
-    def _tap(self, name: str, winding: int) -> float:
-        self.dss.Transformers.Name(name)
-        self.dss.Transformers.Wdg(winding)
-        return self.dss.Transformers.Tap()
-
-    def _opened(self, bank: str) -> bool:
-        self.dss.Circuit.SetActiveElement(bank)
-        return self.dss.CktElement.IsOpen(1, 0)
 
     def _add_pv(self, bus: str, kw: float, volt_var: bool) -> None:
         dss, hosting = self.dss, self._results.hosting
@@ -109,29 +94,31 @@ class BruteForce:
         self._plus, self._minus, self._base_v = map(np.array, zip(*pairs, strict=True))
 
         pd, judged = dss.PDElements, set(labels["element"].values.tolist())
-        self._normal_amps, windings, first = np.full(pd.Count(), np.inf), [], 0
+        self._normal_amps, ratings = np.full(pd.Count(), np.inf), []
         sizes = zip(pd.AllNames(), pd.AllNumTerminals(), pd.AllNumConductors(), strict=True)
         for i, (name, terminals, conductors) in enumerate(sizes):
             kvas = [np.inf] * terminals
             dss.Circuit.SetActiveElement(name)
-            if name in judged and name.startswith("Line."):
+            if name in judged and not name.startswith("Transformer."):
                 self._normal_amps[i] = dss.CktElement.NormalAmps()
             elif name in judged:
                 kvas = [float(kva) for kva in re.findall(r"[\d.e+]+", dss.Properties.Value("kVAs"))]
-            windings += [(first + k * conductors, kva) for k, kva in enumerate(kvas)]
-            first += terminals * conductors
-        self._first_conductor, self._kva = map(np.array, zip(*windings, strict=True))
-        self._first_terminal = np.cumsum(pd.AllNumTerminals()) - pd.AllNumTerminals()
+            phases = dss.CktElement.NumPhases()
+            if phases == 1 and terminals == 3:  # centre-tapped
+                kvas[1:] = [kvas[0] / 2] * 2
+            # A conductor's power stands for its coil's, which is exact for a grounded wye.
+            ratings += [kva / phases for kva in kvas for _ in range(conductors)]
+        self._kva = np.array(ratings)
+        sizes = np.multiply(pd.AllNumTerminals(), pd.AllNumConductors())
+        self._first_conductor = np.cumsum(sizes) - sizes
 
     def _values(self) -> np.ndarray:
         dss = self.dss
         volts = np.append(np.asarray(dss.Circuit.AllBusVolts()).view(complex), 0)
         pu = np.abs(volts[self._plus] - volts[self._minus]) / self._base_v
-        kva = np.add.reduceat(
-            np.asarray(dss.PDElements.AllPowers()).view(complex), self._first_conductor
-        )
+        kva = np.abs(np.asarray(dss.PDElements.AllPowers()).view(complex))
         loading = np.maximum(
-            np.maximum.reduceat(np.abs(kva) / self._kva, self._first_terminal),
+            np.maximum.reduceat(kva / self._kva, self._first_conductor),
             np.asarray(dss.PDElements.AllMaxCurrents(True)) / self._normal_amps,
         )
         return np.r_[pu, -pu, loading]

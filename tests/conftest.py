@@ -16,6 +16,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """In CI with the public data at hand, a test has no reason to skip."""
+    report = yield
+    if report.skipped and not hasattr(report, "wasxfail") and os.environ.get("COSIM_NO_SKIPS"):
+        report.outcome, report.longrepr = "failed", str(report.longrepr[-1])
+    return report
+
+
 @pytest.fixture(scope="session")
 def client():
     with local_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:

@@ -83,6 +83,7 @@ def two_bus_voltage_pu(kw, kvar=0.0, r=1.0, x=2.0, pu=1.0):
 @cache
 def _engine():
     _default_engine.Basic.AllowChangeDir(False)
+    _default_engine.Basic.AllowEditor(False)
     return _default_engine.NewContext()
 
 

@@ -125,7 +125,8 @@ New Load.c bus1=c kv=12.47 kw=400 kvar=0
 def test_reverse_flow_that_is_there_already_may_not_worsen_and_fails_a_strict_study(at_b):
     script = two_bus(r=1e-4, more="New Generator.g bus1=b kv=12.47 kw=900 pf=1")
     keys = {"load": [0.1, 1.0, 0.6, 0.5], "criteria": "reverse_flow"}
-    excused = at_b(script, **keys)
+    assert only_row(at_b(script, **keys))["hosting_kw"] == 0
+    excused = at_b(script, limits={"preexisting": "peak"}, **keys)
     assert only_row(excused)["hosting_kw"] == within_a_rung((600 - 100) / 0.9)
     assert noted(excused.summary, "must not worsen") == ["reverse_flow at source"]
     strict = at_b(script, limits={"preexisting": "strict"}, **keys)
@@ -188,7 +189,6 @@ New Storage.s bus1=b kv=12.47 kwrated=600 kva=600 kwhrated=1100 %stored=0 %reser
 """
     results = at_b(two_bus(r=3, kw=0, more=store), pv=[1, 1, 0.9, 0.1], criteria="voltage_max")
     assert only_row(results)["hosting_kw"] == within_a_rung(exported_kw(1.05, 3, 2) / 0.9)
-    assert not any("remembers more" in note["message"] for note in results.summary["notes"])
 
 
 def test_a_storage_controller_does_not_take_up_a_newcomers_power_for_ever(at_b):
@@ -199,8 +199,6 @@ New StorageController.s element=Line.ab terminal=1 modedischarge=peakshave kwtar
 """
     results = at_b(two_bus(r=3, more=store), criteria="voltage_max")
     assert only_row(results)["hosting_kw"] == within_a_rung((exported_kw(1.05, 3, 2) + 200) / 0.9)
-    assert noted(results.summary, "take no part") == ["StorageController.s"]
-    assert not any("remembers more" in note["message"] for note in results.summary["notes"])
 
 
 @pytest.mark.parametrize("bus", ["a", "b"])

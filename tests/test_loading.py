@@ -170,6 +170,6 @@ Set loadmult=0.5"""
     assert noted(found, "not served") == ["Load.stranded"]
     assert noted(found, "does not fit their bus") == ["Load.misfit"]
     assert noted(found, "OpenDSS defaults") == ["Line.cut"]
-    assert noted(found, "ignores their daily") == ["Generator.daily"]
+    assert noted(found, "follow their daily") == ["Generator.daily"]
     assert noted(found, "scaling") == ["loadmult=0.5"]
     assert found["deenergised_nodes"] == 3 and found["voltage_min_pu"] > 0.99

@@ -357,3 +357,13 @@ def test_a_loop_cut_short_reports_a_failure_and_not_an_empty_pass(run, feeder):
         )
     )
     assert results.verdict == "fail" and "max_rounds" in results.summary["reason"]
+
+
+@pytest.mark.parametrize(("max_kw", "verdict"), [(100, "pass"), (6000, "fail")])
+def test_a_run_out_of_time_judges_its_first_design_and_says_so(run, feeder, max_kw, verdict):
+    master = feeder(two_bus(r=0.1, x=10, kw=0, amps=1e4))
+    wanted = optimize(settings={"time_budget_s": 1e-3}, buses=["b"], max_kw=max_kw)
+    summary = run(study(master, **NOON, optimize=wanted)).summary
+    assert (summary["verdict"], summary["rounds"]) == (verdict, 1)
+    assert summary["installed_kw"] == pytest.approx(max_kw)
+    assert summary["stop_reason"] == "time_budget" and "stopped early" in summary["reason"]

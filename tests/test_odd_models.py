@@ -19,19 +19,18 @@ New Transformer.split phases=1 windings=3 buses=[b.1 s.1.0 s.0.2] kvs=[7.2 .12 .
 ~ kvas=[50 50 50] %rs=[0 0 0] xhl=.01 xht=.01 xlt=.01"""
 
 
-def test_one_overloaded_phase_is_noted_and_can_be_judged(validate, run, feeder):
+def test_one_overloaded_phase_fails_unless_only_the_sum_is_judged(validate, run, feeder):
     master = feeder(two_bus(more=SERVICES))
     units = design({"bus": "t.1", "kw": 270}, {"bus": "s.1", "kw": 40})
-    results = validate(study(master, profiles=SUN), units)
+    assert validate(study(master, profiles=SUN), units).verdict == "fail"
+    results = validate(study(master, profiles=SUN, limits={"transformer_per_phase": False}), units)
     assert results.summary["transformer_loading_max"] == pytest.approx(0.9, abs=1e-3)
     assert noted(results.summary, "its share") == [
         "Transformer.three at 270%",
         "Transformer.split at 160%",
     ]
     candidates = {"candidates": [{"buses": ["t.1", "s.1"], "max_kw": 500}]}
-    results = run(
-        study(master, profiles=SUN, limits={"transformer_per_phase": True}, optimize=candidates)
-    )
+    results = run(study(master, profiles=SUN, optimize=candidates))
     assert results.design["kw"].tolist() == pytest.approx([100, 25], rel=2e-3)
 
 

@@ -47,3 +47,20 @@ def test_run_passes_with_a_useful_design(run, tmp_path, name, days, max_kw, own_
     voltage = replay_voltages_pu(results, moved)
     extremes = [summary["voltage_min_pu"], summary["voltage_max_pu"]]
     assert [voltage.min(), voltage.max()] == pytest.approx(extremes, abs=2e-4)
+
+
+@slow
+@pytest.mark.parametrize("name", ["heco-secondary", "ieee13-official", "ieee123", "epri-ckt5"])
+def test_the_manuals_first_study_ends_with_a_design_that_holds(run, name):
+    results = run(
+        study(
+            public_feeder(name),
+            time=hours(24 * 7, APRIL),
+            profiles={"weather": WEATHER, "load": 0.4},
+            optimize={"candidates": [{"buses": "loads", "max_kw": 300, "control": "volt_var"}]},
+        )
+    )
+    assert results.passed and results.summary["installed_kw"] > 0
+    voltage = replay_voltages_pu(results)
+    extremes = [results.summary["voltage_min_pu"], results.summary["voltage_max_pu"]]
+    assert [voltage.min(), voltage.max()] == pytest.approx(extremes, abs=2e-4)

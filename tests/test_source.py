@@ -236,9 +236,10 @@ def test_keys_that_would_have_no_effect_are_refused(sections, words):
 @given(st.lists(st.complex_numbers(max_magnitude=1000), min_size=3, max_size=3), st.floats(0.1, 1))
 def test_the_planes_are_the_limits(phases, least):
     kva, whole = np.array([phases]), sum(phases)
-    limits = SourceLimits(500, 0, 900, least, is_isolated=True)
-    over = dict.fromkeys(limits.names, -np.inf)
-    for name, kw in zip(limits.names, limits.over_kw(kva)[1][0], strict=True):
+    limits = SourceLimits(500, 0, 900, least, elements=("grid former",))
+    names = [name for name, _ in limits.names]
+    over = dict.fromkeys(names, -np.inf)
+    for name, kw in zip(names, limits.over_kw(kva)[1][0], strict=True):
         over[name] = max(over[name], kw)
     assert over["source_kva"] == pytest.approx(3 * np.abs(kva).max() - 900, abs=1e-6)
     assert (over["source_import"], over["source_export"]) == pytest.approx(

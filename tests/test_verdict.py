@@ -132,7 +132,8 @@ def test_a_preexisting_overload_may_grow_by_one_per_cent_of_rating(
     rating_kw = 3**0.5 * 12.47 * 100
     master = feeder(two_bus(r=1e-4, x=1e-4, kw=1.2 * rating_kw, amps=100))
     results = validate(
-        study(master, profiles=PV), design({"bus": "b", "kw": (1.2 + share) * rating_kw})
+        study(master, profiles=PV, limits={"preexisting": "peak"}),
+        design({"bus": "b", "kw": (1.2 + share) * rating_kw}),
     )
     assert results.verdict == verdict
 
@@ -140,7 +141,9 @@ def test_a_preexisting_overload_may_grow_by_one_per_cent_of_rating(
 def test_what_a_pass_does_not_rule_out_is_noted(validate, feeder):
     master = feeder(two_bus(kw=3000, amps=100))
     profiles = {"load": series([1, 0, 0]), "pv": series([0, 1, 1])}
-    asked = study(master, profiles=profiles, limits={"transformer_loading": 100})
+    asked = study(
+        master, profiles=profiles, limits={"transformer_loading": 100, "preexisting": "peak"}
+    )
     results = validate(asked, design({"bus": "b", "kw": 9000, "kva": 2900}))
     assert results.passed
     assert noted(results.summary, "last longer") == ["Line.ab 1 to 3 h"]

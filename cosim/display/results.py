@@ -87,7 +87,8 @@ def _limits(results: "Results") -> Table:
     for limit, label in _LIMITS.items():
         for e in results.elements[results.elements["limit"] == limit].head(1).itertuples():
             state = "FAILS" if e.fails else "pre-existing" if e.preexisting else e.level
-            values = (shown(limit, v).removesuffix(" pu") for v in (e.worst_value, e.allowed_value))
+            found = e.judged_value if e.fails else e.worst_value
+            values = (shown(limit, v).removesuffix(" pu") for v in (found, e.allowed_value))
             where = e.element.partition(".")[2] if limit.endswith("loading") else e.element
             when = f"{e.time:%Y-%m-%d %H:%M}"
             if "scenario" in results.elements:

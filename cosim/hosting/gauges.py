@@ -22,7 +22,8 @@ class Gauges:
     """A *check* is one criterion on one element. It takes the worst of its *rows*.
 
     A row is a phasor's level with a sign, so that larger is worse; or how far that level jumps
-    when the unit is lost.
+    when the unit is lost. Where the level without the unit is already past the limit, less its
+    `room`, that part does not count.
     """
 
     number: Ints  # by check; it stays the same in any selection
@@ -35,6 +36,7 @@ class Gauges:
     column: Ints
     sign: Floats
     is_power: Bools
+    room: Floats  # by check; NaN unless the bare feeder breaks it, under "no_worse"
     allowances: tuple[Allowance, ...]
 
     @classmethod
@@ -64,12 +66,19 @@ class Gauges:
         add("reverse_flow", criteria.reverse_flow_at, reverse, "reverse")
         criterion, limit = np.array(names), np.concatenate(limits)
         check, column = np.concatenate(owners), np.concatenate(columns)
+        room = np.full(len(limit), np.nan)
+        beyond = np.r_[checks.beyond, np.zeros(len(limit) - len(allowed))]
+        if (old := checks.preexisting) is not None:
+            is_old = old.checks[allowed[old.checks] == old.highest]
+            room[is_old], beyond[old.checks] = checks.room[is_old], old.beyond
+            allowed = np.where(np.isnan(room[: len(allowed)]), allowed, checks.limit)
         return cls(
             *(np.arange(len(limit)), criterion, np.array(elements, dtype=object), limit),
             np.r_[allowed, limit[len(allowed) :]],
-            np.r_[checks.beyond, np.zeros(len(limit) - len(allowed))],
+            beyond,
             *(check, column, np.where(criterion[check] == "voltage_min", -1.0, 1.0)),
             phasors.is_power[column],
+            room,
             checks.allowances,
         ).only(criteria.names)
 
@@ -83,24 +92,33 @@ class Gauges:
             self.beyond[kept],
             (np.cumsum(kept) - 1)[self.check[rows]],
             *(self.column[rows], self.sign[rows], self.is_power[rows]),
+            self.room[kept],
             tuple(own for own in self.allowances if own.limit_name in names),
         )
 
-    def excusing(self, baseline_worst: Floats) -> "Gauges":
+    def excusing(self, baseline_worst: Floats, by_step: bool = False) -> "Gauges":
         """Let unbalance and reverse flow that the bare feeder has past their limits stay."""
-        allowed = self.allowed.copy()
+        allowed, rooms = self.allowed.copy(), self.room.copy()
         for name, room in _PREEXISTING_ROOM.items():
             old = (self.criterion == name) & (baseline_worst > self.limit + TOLERANCE)
-            allowed[old] = baseline_worst[old] + room
-        return replace(self, allowed=allowed)
+            if by_step:
+                rooms[old] = room
+            else:
+                allowed[old] = baseline_worst[old] + room
+        return replace(self, allowed=allowed, room=rooms)
 
     @cached_property
     def is_jump(self) -> Bools:
-        return ((self.criterion == _JUMPS[0]) | (self.criterion == _JUMPS[1]))[self.check]
+        return np.isin(self.criterion, _JUMPS)[self.check]
 
     @cached_property
-    def has_jumps(self) -> bool:
-        return bool(self.is_jump.any())
+    def _old_rows(self) -> Ints:
+        return np.flatnonzero(~np.isnan(self.room[self.check]))
+
+    @cached_property
+    def needs_loss(self) -> bool:
+        """Whether any row goes by the level just after the unit is lost."""
+        return bool(self.is_jump.any() or self._old_rows.size)
 
     @cached_property
     def ceiling(self) -> Floats:
@@ -129,10 +147,15 @@ class Gauges:
     def by_row(self, phasors: Complexes, after_loss: Complexes | None) -> Floats:
         """From the phasors of `column`, with the unit and just after its loss."""
         values = level(phasors, self.is_power)
-        if self.has_jumps:
-            without = values if after_loss is None else level(after_loss, self.is_power)
-            values = np.where(self.is_jump, np.abs(values - without), values)
-        return values * self.sign.astype(values.dtype)
+        values = values * (sign := self.sign.astype(values.dtype))
+        if not self.needs_loss:
+            return values
+        without = values if after_loss is None else level(after_loss, self.is_power) * sign
+        values = np.where(self.is_jump, np.abs(values - without), values)
+        old = self._old_rows
+        threshold = (self.limit - self.room)[self.check[old]]
+        values[..., old] -= np.maximum(without[..., old] - threshold, 0)
+        return values
 
     def by_check(self, by_row: Floats) -> Floats:
         if len(self.limit) == len(self.check):

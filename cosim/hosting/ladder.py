@@ -202,7 +202,7 @@ class Ladder:
 
 
 def by_row_of(gauges: Gauges, reading: Reading) -> Floats:
-    after_loss = reading.after_loss if gauges.has_jumps else None
+    after_loss = reading.after_loss if gauges.needs_loss else None
     return gauges.by_row(
         reading.phasors[gauges.column], None if after_loss is None else after_loss[gauges.column]
     )

@@ -23,8 +23,6 @@ class Movers:
 
     def __init__(self, feeder: Feeder, phasors: Phasors, frozen: bool) -> None:
         regulators, controls = feeder.regulators, feeder.capacitor_controls
-        self._neutral = np.array([regulator.neutral_tap for regulator in regulators])
-        self._tap_step = np.array([regulator.tap_step for regulator in regulators])
         capacitors = [name.lower() for name in feeder.switched_capacitors]
         banks = {control.capacitor.lower(): control.steps for control in controls}
         half = [regulator.taps / 2 for regulator in regulators]
@@ -59,21 +57,6 @@ class Movers:
         self._least = lowest[self._positions, None]
         self._most = self.highest[self._positions, None]
         self._is_power = phasors.is_power[self.columns, None]
-
-    def positions(self, states: Floats) -> Floats:
-        taps, masks = states[..., : len(self._neutral)], states[..., len(self._neutral) :]
-        in_service = np.bitwise_count(masks.astype(np.int64))
-        return np.concatenate([(taps - self._neutral) / self._tap_step, in_service], axis=-1)
-
-    def nudged(self, state: Floats, which: int) -> tuple[Floats, int]:
-        """A state with one control a step away, and whether that is up or down."""
-        moved = state.copy()
-        way = 1 if self.positions(state)[which] + 0.5 < self.highest[which] else -1
-        if which < len(self._neutral):
-            moved[which] += way * self._tap_step[which]
-        else:
-            moved[which] = 2 ** (int(state[which]).bit_count() + way) - 1
-        return moved, way
 
     def moves(self, sensed: Complexes, positions: Floats, has_fallen: Bools) -> Floats:
         """The next change in each position, from (rule, case) and (position, case).

@@ -9,8 +9,9 @@ from cosim.hosting.gauges import Gauges
 from cosim.hosting.ladder import UNSOLVED, Ladder, Stop, rungs
 from cosim.hosting.search import Search, soonest
 from cosim.hosting.survey import Part
+from cosim.hosting.units import Units
 from cosim.hosting.yard import Brief, Yard, open_yard
-from cosim.model.arrays import Ints
+from cosim.model.arrays import Bools, Floats, Ints
 from cosim.model.connection import Connection
 from cosim.model.hosting import Newcomer
 from cosim.opendss.model import Circuit
@@ -21,8 +22,6 @@ class Wishes:
     max_kw: float
     criteria: tuple[str, ...]  # to search one by one
     cells: Ints | None  # each step's month and hour, as one number
-    flexible_kw: tuple[float, ...]
-    flexible_ratio: tuple[float, ...]
     broken: Mapping[str, Stop]  # by criterion: what fails before anything connects
 
 
@@ -33,7 +32,8 @@ class Flexible:
     size_kw: float
     offered: float
     given: float
-    limited_steps: int
+    caps_kw: Floats  # by step
+    is_limited: Bools
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,6 @@ class Capacity:
     stop: Stop | None
     by_criterion: Mapping[str, Stop | None]
     by_cell: Mapping[int, Stop | None]
-    flexible: Sequence[Flexible]
     power_flows: int
 
 
@@ -59,7 +58,12 @@ def nodal_task(
     alone = {name: brief.gauges.only([name]) for name in wishes.criteria}
     with open_yard(circuit, brief, parts, connections) as yard:
         return [
-            _capacity(yard, Search(yard, slot, connection, newcomer, sizes_kw), wishes, alone)
+            _capacity(
+                yard,
+                Search(yard, slot, connection, newcomer.at(connection), sizes_kw),
+                wishes,
+                alone,
+            )
             for slot, connection in enumerate(connections)
         ]
 
@@ -84,10 +88,7 @@ def _capacity(yard: Yard, search: Search, wishes: Wishes, alone: Mapping[str, Ga
     stop = soonest([stop, *by_criterion.values(), *([] if gauges.allowances else by_cell.values())])
     if stop and by_criterion and stop.limit != UNSOLVED:
         by_criterion[stop.limit] = stop
-    capacity_kw = search.kw_of(stop)
-    asked_kw = [*wishes.flexible_kw, *(capacity_kw * ratio for ratio in wishes.flexible_ratio)]
-    flexible = [] if wishes.broken else [_flexible(yard, search, kw) for kw in asked_kw]
-    return Capacity(stop, by_criterion, by_cell, flexible, yard.trials.run.power_flows - before)
+    return Capacity(stop, by_criterion, by_cell, yard.trials.run.power_flows - before)
 
 
 def _by_cell(
@@ -104,16 +105,24 @@ def _by_cell(
     return found
 
 
-def _flexible(yard: Yard, search: Search, size_kw: float) -> Flexible:
+def flexible_task(
+    circuit: Circuit,
+    brief: Brief,
+    parts: Sequence[Part],
+    newcomer: Newcomer,
+    connection: Connection,
+    size_kw: float,
+) -> Flexible:
     """At each step, the unit's power is capped at the most that holds; allowances go unused."""
-    gauges, size = yard.brief.gauges.plain, np.array([size_kw])
-    offered_kw = size_kw * np.minimum(np.abs(yard.brief.output), search.newcomer.kva_per_kw)
-    caps_kw, given, limited = rungs(float(offered_kw.max())), 0.0, 0
-    for step in np.flatnonzero(offered_kw).tolist():
-        own_kw = np.r_[caps_kw[caps_kw < offered_kw[step]], offered_kw[step]]
-        ladder = Ladder(yard, own_kw, lambda step, cap_kw: search.units.read(step, size, cap_kw))
-        stop = ladder.first_stop(gauges, step, ladder.top)
-        reading = ladder.reading(step, stop.rung if stop else ladder.top)
-        given += abs(reading.kva.real) if reading else 0.0
-        limited += stop is not None
-    return Flexible(size_kw, float(offered_kw.sum()), given, limited)
+    gauges, size = brief.gauges.plain, np.array([size_kw])
+    offered_kw = size_kw * np.minimum(np.abs(brief.output), newcomer.kva_per_kw)
+    choices_kw, caps_kw = rungs(float(offered_kw.max())), offered_kw.copy()
+    with open_yard(circuit, brief, parts, [connection]) as yard:
+        units = Units(yard, np.array([0]), [connection], newcomer.at(connection))
+        for step in np.flatnonzero(offered_kw).tolist():
+            own_kw = np.r_[choices_kw[choices_kw < offered_kw[step]], offered_kw[step]]
+            ladder = Ladder(yard, own_kw, lambda step, cap_kw: units.read(step, size, cap_kw))
+            if stop := ladder.first_stop(gauges, step, ladder.top):
+                caps_kw[step] = own_kw[stop.rung]
+    total = float(offered_kw.sum())
+    return Flexible(size_kw, total, float(caps_kw.sum()), caps_kw, caps_kw < offered_kw)

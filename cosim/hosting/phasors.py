@@ -4,15 +4,15 @@ Each phasor is close to linear in the current that a unit injects, which is what
 model screen all of them at once. A phasor's *level* is its magnitude, or for a power its real part.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from cosim.model.arrays import Bools, Complexes, Floats, Ints, Sparse
-from cosim.model.feeder import Bus, Feeder
-from cosim.model.hosting import SOURCE, Criteria
+from cosim.model.feeder import Branches, Bus, Feeder
+from cosim.model.hosting import Criteria
 from cosim.network.distance import line_ohms_from_source
 from cosim.opendss.stepping import Stepper
 
@@ -24,16 +24,16 @@ Terms = Sequence[tuple[int, complex]]  # (input, factor)
 
 @dataclass(frozen=True)
 class Phasors:
-    """The inputs are node volts, then conductor amps, then conductor volt-amps."""
+    """The inputs are node volts, conductor amps, conductor volt-amps, and windings' products."""
 
     matrix: Sparse
-    conductor_node: Ints
+    branches: Branches
     is_power: Bools
     columns: dict[str, Ints]  # by what they watch
     unbalanced_buses: tuple[str, ...]
     positive_sequence: Sparse
-    at_source: Ints  # the column of reverse flow there, if any
-    source_nodes: Ints
+    at_source: Mapping[int, int]  # the column of reverse flow at a supply point, by its number
+    source_nodes: Sequence[Ints]  # by supply point
 
     @classmethod
     def of(cls, feeder: Feeder, criteria: Criteria) -> "Phasors":
@@ -41,6 +41,8 @@ class Phasors:
         pick = sparse.eye_array(inputs.amps, inputs.count, format="csr")
         across = sparse.diags_array(1 / meters.nominal_v) @ (pick[meters.plus] - pick[meters.minus])
         no_volts = sparse.csr_array((branches.line_flows.shape[0], inputs.amps))
+        no_powers = sparse.csr_array(branches.line_flows.shape)
+        sources = list(feeder.supply_points.values())
         buses = feeder.buses.values() if "voltage_unbalance" in criteria.names else ()
         rotations = {bus.name: turn for bus in buses if (turn := _rotation(bus))}
         devices = criteria.reverse_flow_at if "reverse_flow" in criteria.names else ()
@@ -52,7 +54,9 @@ class Phasors:
 
         blocks = {
             "voltage": across,
-            "flow": sparse.hstack([no_volts, branches.line_flows, branches.winding_flows]),
+            "flow": sparse.hstack(
+                [no_volts, branches.line_flows, no_powers, branches.winding_flows]
+            ),
             "unbalance": sequence(2),
             "regulator": inputs.matrix(inputs.regulator_voltages()),
             "capacitor_voltage": inputs.matrix(inputs.capacitor_voltages()),
@@ -64,17 +68,22 @@ class Phasors:
         columns = dict(zip(blocks, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
         return cls(
             sparse.vstack(list(blocks.values()), format="csr", dtype=complex),
-            branches.conductor_node,
+            branches,
             np.arange(ends[-1]) >= ends[-3],
             columns,
             tuple(rotations),
             sequence(1),
-            columns["reverse"][[device == SOURCE for device in devices]],
-            _source_nodes(feeder),
+            {
+                sources.index(device): column
+                for device, column in zip(devices, columns["reverse"].tolist(), strict=True)
+                if device in sources
+            },
+            [_nodes(feeder, bus) for bus in feeder.supply_points],
         )
 
     def read(self, volts: Complexes, amps: Complexes) -> Complexes:
-        inputs = np.concatenate([volts, amps, volts[self.conductor_node] * np.conj(amps)])
+        powers = volts[self.branches.conductor_node] * np.conj(amps)
+        inputs = np.concatenate([volts, amps, powers, self.branches.products(volts, amps)])
         found = self.matrix @ inputs
         if self.unbalanced_buses:
             found[self.columns["unbalance"]] /= self.positive_sequence @ inputs
@@ -83,13 +92,13 @@ class Phasors:
     def measure(self, run: Stepper) -> Complexes:
         """`read` sees only the branches at the source's bus; this adds what else stands there."""
         found = self.read(run.volts(), run.amps())
-        if self.at_source.size:
-            found[self.at_source] = -run.source_kva().sum() / KW_PER_UNIT
+        for source, column in self.at_source.items():
+            found[column] = -run.source_kva().reshape(-1, 3)[source].sum() / KW_PER_UNIT
         return found
 
 
-def _source_nodes(feeder: Feeder) -> Ints:
-    return np.array([i for bus in feeder.source_buses for i in feeder.buses[bus].index.values()])
+def _nodes(feeder: Feeder, bus: str) -> Ints:
+    return np.array(list(feeder.buses[bus].index.values()))
 
 
 def level(phasors: Complexes, is_power: Bools) -> Floats:
@@ -120,7 +129,9 @@ class _Inputs:
         self._feeder = feeder
         self.amps = len(feeder.node_names) + 1
         self.powers = self.amps + len(feeder.branches.conductor_node)
-        self.count = self.powers + len(feeder.branches.conductor_node)
+        self.count = self.powers + (
+            len(feeder.branches.conductor_node) + len(feeder.branches.product_node)
+        )
 
     def matrix(self, rows: Sequence[Terms]) -> Sparse:
         at = [(row, column) for row, terms in enumerate(rows) for column, _ in terms]
@@ -155,8 +166,8 @@ class _Inputs:
     def reverse_flow(self, device: str) -> Terms:
         """Active power towards the source, over all phases, at the end nearer to it."""
         feeder = self._feeder
-        if device == SOURCE:
-            at_source = np.isin(feeder.branches.conductor_node, _source_nodes(feeder))
+        for bus in (bus for bus, name in feeder.supply_points.items() if name == device):
+            at_source = np.isin(feeder.branches.conductor_node, _nodes(feeder, bus))
             return self._power(np.flatnonzero(at_source), -1)
         link, ohms = (
             next(k for k in feeder.links if k.name == device),

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from cosim.hosting.movers import Movers
 from cosim.hosting.phasors import KW_PER_UNIT, Phasors
 from cosim.model.arrays import Complexes
 from cosim.model.connection import Connection, Legs
@@ -21,7 +20,7 @@ _NUDGE_KVA = 0.01
 class Response:
     """Controls stand still here, and `by_position` says what one step of each does."""
 
-    def __init__(self, trials: Trials, step: int, phasors: Phasors, movers: Movers) -> None:
+    def __init__(self, trials: Trials, step: int, phasors: Phasors) -> None:
         run, feeder, self._phasors = trials.run, trials.run.feeder, phasors
         trials.kva[:] = 0
         if not trials.solve(step, trials.flow):
@@ -31,7 +30,7 @@ class Response:
         self.volts, self.typical = point.volts, phasors.read(point.volts, self._amps)
         self.by_position = np.zeros((len(state), len(self.typical)), np.complex64)
         for which in range(len(state)):
-            nudged, way = movers.nudged(state, which)
+            nudged, way = feeder.nudged(state, which)
             run.restore(nudged)
             if trials.flow():
                 self.by_position[which] = way * (
@@ -52,9 +51,11 @@ class Response:
             for dv in _NUDGE_KVA * changes.T
         ]
         by_current = (np.array(nudged) - self.typical) / _NUDGE_KVA
-        nodes = self._phasors.source_nodes
-        kva_there = self.volts[nodes] @ np.conj(amps[nodes - 1]) / 1000
-        by_current[:, self._phasors.at_source] += kva_there[:, None] / KW_PER_UNIT
+        for source, column in self._phasors.at_source.items():
+            nodes = self._phasors.source_nodes[source]
+            by_current[:, column] += (
+                self.volts[nodes] @ np.conj(amps[nodes - 1]) / 1000 / KW_PER_UNIT
+            )
         return np.vstack([by_current, self.by_position], dtype=np.complex64)
 
     def voltage_slopes(self, connections: Sequence[Connection]) -> Complexes:

@@ -59,7 +59,7 @@ def stochastic_task(
     draws: Sequence[tuple[str, int]],
 ) -> list[list[Stop | None]]:
     """For each (placement, sample) and each level: what fails, if anything does."""
-    found = []
+    found, newcomer = [], newcomer.at(connections[0])  # other services only move the first guess
     with open_yard(circuit, brief, parts, connections) as yard:
         units, legs = (
             Units(yard, np.arange(len(connections)), connections, newcomer),

@@ -61,12 +61,12 @@ class Units:
             return None  # the engine has turned a unit into an impedance
         phasors, after_loss = yard.brief.phasors.measure(run), None
         kva = complex(engine.kva.sum())
-        if yard.brief.gauges.has_jumps:
+        if yard.brief.gauges.needs_loss:
             engine.kva[:] = 0
             if not engine.flow():
                 return None
             after_loss = yard.brief.phasors.measure(run)
-        return Reading(phasors, after_loss, yard.movers.positions(run.state), kva)
+        return Reading(phasors, after_loss, yard.feeder.positions(run.state), kva)
 
     def _asked(self, voltage_pu: Floats) -> Complexes:
         return self._kva * settled_power(self._newcomer.control, self._offered_pu, voltage_pu)

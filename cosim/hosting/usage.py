@@ -46,7 +46,7 @@ class Usage:
         """
         gauges, idle = self._gauges, self._idle.take(rows, axis=1)
         found, lost = idle + self._course.changes(rows, causes, self._effects), idle
-        if gauges.has_jumps:
+        if gauges.needs_loss:
             moves_alone = np.vstack([0 * causes[:2], causes[2:]])
             lost = idle + self._course.changes(rows, moves_alone, self._effects)
         values = self._values(gauges.by_row(found.T, lost.T))

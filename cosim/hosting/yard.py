@@ -41,7 +41,7 @@ class Yard:
         self.trials, self.brief, self.feeder = engine, brief, engine.run.feeder
         self.survey = Survey(brief.steps, parts, brief.phasors)
         self.movers = Movers(self.feeder, brief.phasors, brief.frozen)
-        self.positions = self.movers.positions(brief.starts.states).astype(np.float32)
+        self.positions = self.feeder.positions(brief.starts.states).astype(np.float32)
         self.surveyed_positions = np.ascontiguousarray(self.positions[brief.steps].T)
         self.sensed = self.survey.columns(self.movers.columns)
 
@@ -51,8 +51,7 @@ class Yard:
         by_load = strong[np.argsort(self.survey.source_kw[strong], kind="stable")]
         rows = by_load[[len(strong) // 10, len(strong) * 9 // 10]]
         self.response, self.heavy_response = (
-            Response(engine, step, brief.phasors, self.movers)
-            for step in brief.steps[rows].tolist()
+            Response(engine, step, brief.phasors) for step in brief.steps[rows].tolist()
         )
         light_kw, heavy_kw = self.survey.source_kw[rows]
         span_kw = max(heavy_kw - light_kw, 0.01 * abs(heavy_kw), 1e-3)

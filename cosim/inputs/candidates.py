@@ -14,7 +14,7 @@ from cosim.inputs.study import Study, source_of
 from cosim.inputs.study_optimize import Candidates, OptimizeSection, scheduling_key
 from cosim.model.candidates import Genetic, Group, Problem, Site
 from cosim.model.community import Community, Customer
-from cosim.model.connection import Connection, connect
+from cosim.model.connection import Connection, connect, load_points, service_points
 from cosim.model.design import Model, item_name
 from cosim.model.errors import InputError
 from cosim.model.feeder import Feeder
@@ -103,7 +103,8 @@ class _Table:
     ) -> None:
         self._asked, self._feeder, self._profiles = optimize_section(study), feeder, profiles
         self._table = table = self._asked.candidates[number]
-        self._community = community
+        self._community, self._load_points = community, load_points(feeder)
+        self._loads = {load.name: load for load in feeder.loads}
         self._place = partial(source_of(study).place, "optimize", "candidates", number)
         self._check_search()
         self._control = resolve_control(
@@ -124,7 +125,7 @@ class _Table:
         is_metered = self._asked.objective == "min_cost" or _is_planned(self._asked)
         for bus in bus_names(table.buses, self._feeder):
             whole = connect(self._feeder, bus, place("buses"))
-            for name, text, owners in _meters(bus.strip(), whole, self._community, is_metered):
+            for name, text, owners in self._meters(bus.strip(), whole, is_metered):
                 connection = connect(self._feeder, text, place("buses"))
                 if (key := (name.partition(".")[0], connection.legs)) in found:
                     raise InputError(place("buses"), f'bus "{bus}" is listed twice. Keep one.')
@@ -139,6 +140,31 @@ class _Table:
             resources = {site.resource for sites in roomy for site in sites}
             require_output(table.kind, map(self._profiles.per_kw, resources), place("kind"))
         return roomy
+
+    def _meters(
+        self, bus: str, connection: Connection, is_metered: bool
+    ) -> Iterator[tuple[str, str, list[Customer]]]:
+        """A name, a bus and its customers for each site here. Each meter gets a site of its own."""
+        community, name = self._community, connection.bus.name
+        here = [c for c in (community.customers if community else ()) if c.bus == name and c.loads]
+        suffix = bus[bus.index(".") :] if "." in bus else ""
+        named = {node for leg in connection.legs for node in leg} & set(connection.bus.phases)
+        if suffix:
+            here = [c for c in here if named & set(c.nodes)] or here[:1]
+        # A bus that the study did not name is still called by its name alone, where that is clear.
+        label = "" if self._table.buses == "loads" and self._load_points[name] == [bus] else suffix
+        if community is None or (not is_metered and len(here) < 2):
+            yield name + label, bus, here
+        elif not here:
+            yield name + label, bus, [community.own_meter(name)]
+        else:
+            for customer in here:
+                loads = [self._loads[load] for load in customer.loads]
+                points = [bus] if suffix else service_points(connection.bus, loads)
+                for point in points:
+                    own = point.removeprefix(name) if len(points) > 1 else label
+                    text = bus if point == name else point
+                    yield customer.name.lower().replace(".", "_") + own, text, [customer]
 
     def _check_search(self) -> None:
         asked, table, key = self._asked, self._table, scheduling_key(self._table)
@@ -189,7 +215,7 @@ class _Table:
         label = "pv_storage" if table.charging == "pv" else table.kind
         return Site(
             f"{label}_{name}" + (f"_{model.name}" if model else ""),
-            *(table.kind, bus, at, self._control, table.kva_per_kw, least_kw, max_kw),
+            *(table.kind, bus, at, self._control.at(at), table.kva_per_kw, least_kw, max_kw),
             customer=owners[0].name if owners else "",
             kva_range=(table.min_kva_per_kw, table.max_kva_per_kw) if table.size_inverter else None,
             curtailable=by_default if table.curtailable is None else table.curtailable,
@@ -211,27 +237,6 @@ class _Table:
         least = (table.min_kwh / hours, table.min_m2 * per_m2, table.min_kva / most_kva_per_kw)
         most = ((table.max_kwh or math.inf) / hours, (table.max_m2 or math.inf) * per_m2)
         return max(table.min_kw, *least), min(table.max_kw or math.inf, *most)
-
-
-def _meters(
-    bus: str, connection: Connection, community: Community | None, is_metered: bool
-) -> Iterator[tuple[str, str, list[Customer]]]:
-    """A name, a bus and its customers for each site here. Each meter gets a site of its own."""
-    here = [c for c in (community.customers if community else ()) if c.bus == connection.bus.name]
-    suffix = bus[bus.index(".") :] if "." in bus else ""
-    named = {node for leg in connection.legs for node in leg} & set(connection.bus.phases)
-    if suffix:
-        here = [c for c in here if named & set(c.nodes)] or here[:1]
-    if community is None or (not is_metered and len(here) < 2):
-        yield bus.lower(), bus, here
-    elif not here:
-        yield bus.lower(), bus, [community.own_meter(connection.bus.name)]
-    else:
-        for customer in here:
-            phases = [str(node) for node in connection.bus.phases if node in customer.nodes]
-            is_whole = suffix or len(phases) == len(connection.bus.phases)
-            text = bus if is_whole else ".".join([bus, *phases])
-            yield customer.name.lower().replace(".", "_") + suffix, text, [customer]
 
 
 def _roof_kw(customers: list[Customer]) -> float:
@@ -261,7 +266,7 @@ def bus_names(buses: str | tuple[str, ...], feeder: Feeder) -> tuple[str, ...]:
         return buses
     live = [bus for bus in feeder.buses.values() if bus.phases]
     if buses == "loads":
-        return tuple(bus.name for bus in live if bus.has_load)
+        return tuple(point for points in load_points(feeder).values() for point in points)
     least_v = _PRIMARY_FROM_V if buses == "primary" else 0
     return tuple(b.name for b in live if b.name not in feeder.source_buses and b.base_v >= least_v)
 

@@ -61,7 +61,7 @@ class CommunityFiles:
             default, tariffs = FREE.name, {FREE.name: FREE}
             customers = tuple(replace(customer, tariff=default) for customer in customers)
         notes += _fit_to_scenarios(study, tariffs, horizon)
-        if names and (without := [c.name for c in customers if c.tariff is None]):
+        if names and (without := [c.name for c in customers if c.tariff is None and c.loads]):
             raise InputError(
                 place,
                 f'customer "{without[0]}" has no tariff. Give it one in the customer table, or '

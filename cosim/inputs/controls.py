@@ -54,7 +54,7 @@ def resolve_control(
 
 def _curve(study: Study, name: str, place: str) -> Curve:
     curves = PRESETS | {
-        key.lower(): Curve(key.lower(), own.volt_var or (), own.volt_watt or ())
+        key.lower(): Curve(key.lower(), own.volt_var or (), own.volt_watt or (), base_v=own.base_v)
         for key, own in study.curves.items()
     }
     if name.lower() not in curves:

@@ -9,7 +9,7 @@ from cosim.inputs.files import Files
 from cosim.inputs.spreadsheet import unguard
 from cosim.inputs.study import Study, source_of
 from cosim.inputs.tables import Table, given_table
-from cosim.model.community import Community, Customer
+from cosim.model.community import Community, Customer, own_meter
 from cosim.model.connection import connect
 from cosim.model.design import Design
 from cosim.model.errors import InputError, Note, some, suggest
@@ -26,6 +26,7 @@ COLUMNS = (
     "critical",
     "homes",
     "autocorrelation",
+    "existing_der",
 )
 _RANGES = {
     "power_factor": (-1.0, 1.0),
@@ -69,24 +70,70 @@ def read_customers(
     for bus, loads in others.items():
         customers.append(_with_loads(usual, f"{bus} (rest)" if bus in names else bus, loads))
 
-    first_at = {customer.bus: i for i, customer in reversed(list(enumerate(customers)))}
-    metered = [unit for unit in feeder.existing_der if unit.bus in first_at]
-    for unit in metered:
-        owner = customers[first_at[unit.bus]]
-        customers[first_at[unit.bus]] = replace(
-            owner, existing_der=(*owner.existing_der, unit.name)
-        )
+    claimed = {name for customer in customers for name in customer.existing_der}
+    customers = _with_existing_der(customers, claimed, study, feeder, default_tariff)
     findings = {
         "Loads that the customer table leaves out make one customer for each bus": list(others)
         * bool(table),
-        "Existing DER stands behind the meter of the first customer at its bus": [
-            unit.name for unit in metered
+        "Existing DER stands behind the meter of the customer on its phases, or one of its own": [
+            name for customer in customers for name in customer.existing_der if name not in claimed
         ],
         "Columns of the customer table are ignored": [
             column for column in (table.columns if table else ()) if column not in COLUMNS
         ],
     }
     return tuple(customers), [Note("assumption", t, tuple(n)) for t, n in findings.items() if n]
+
+
+def _with_existing_der(
+    customers: list[Customer],
+    claimed: set[str],
+    study: Study,
+    feeder: Feeder,
+    default_tariff: str | None,
+) -> list[Customer]:
+    """Put each of the master's units that no customer has `claimed` behind a meter."""
+    by_name = {customer.name: customer for customer in customers}
+    at_bus: dict[str, list[Customer]] = defaultdict(list)
+    for customer in customers:
+        at_bus[customer.bus].append(customer)
+    for unit in feeder.existing_der:
+        if unit.name in claimed or not (phases := feeder.buses[unit.bus].phases):
+            continue
+        here = _on_phases(at_bus[unit.bus], set(unit.nodes) & set(phases))
+        if len(here) > 1 and study.tariffs and study.customers.metering == "each":
+            raise InputError(
+                source_of(study).place("customers", "table"),
+                f"{unit.name} could be on the bill of {some([c.name for c in here], 10)}. Name it "
+                "in the column existing_der of its customer.",
+            )
+        owner = here[0] if here else own_meter(unit.bus, default_tariff)
+        owner = by_name.get(owner.name, owner)
+        by_name[owner.name] = replace(owner, existing_der=(*owner.existing_der, unit.name))
+    return list(by_name.values())
+
+
+def _on_phases(customers: list[Customer], phases: set[int]) -> list[Customer]:
+    """Those who have all of these phases, or failing that, all."""
+    return [customer for customer in customers if phases <= set(customer.nodes)] or customers
+
+
+def with_existing_units(
+    existing: Design, community: Community, place: str
+) -> tuple[Design, Community]:
+    """Give each unit of `feeder.existing` its customer, or a meter of its own."""
+    known = {customer.name: customer for customer in community.customers}
+    units = []
+    for unit in existing.units:
+        bus = unit.connection.bus
+        here = [c for c in known.values() if c.bus == bus.name] or [community.own_meter(bus.name)]
+        phases = {node for leg in unit.connection.legs for node in leg} & set(bus.phases)
+        if unit.customer or (len(here := _on_phases(here, phases)) > 1 and community.tariffs):
+            (unit,) = behind_meters(Design((unit,)), community, place).units
+        owner = known.get(unit.customer, here[0])
+        known[owner.name] = owner
+        units.append(replace(unit, customer=owner.name))
+    return Design(tuple(units)), replace(community, customers=tuple(known.values()))
 
 
 def behind_meters(design: Design, community: Community, place: str) -> Design:
@@ -128,7 +175,8 @@ def _listed(
         name = text["name"] or text["bus"] or loads[0].name.partition(".")[2]
         if name.lower() in customers:
             raise InputError(place, f'the name "{name}" is used twice. Rename one.')
-        for load in loads:
+        units = _existing_der(text["existing_der"], loads[0].bus, feeder, place)
+        for load in (*loads, *units):
             if owners.setdefault(load.name, name) != name:
                 raise InputError(
                     place,
@@ -138,6 +186,7 @@ def _listed(
         customer = _with_loads(usual, name, loads)
         customers[name.lower()] = replace(
             customer,
+            existing_der=tuple(unit.name for unit in units),
             group=text["class"],
             tariff=tariff_named(text["tariff"], tariffs, place) or usual.tariff,
             power_factor=given.get("power_factor"),
@@ -177,6 +226,19 @@ def _loads(text: Mapping[str, str], feeder: Feeder, place: str) -> list[Device]:
     if not loads:
         raise InputError(place, f'bus "{text["bus"]}" has no load. Name a bus that has one.')
     return loads
+
+
+def _existing_der(text: str, bus: str, feeder: Feeder, place: str) -> list[Device]:
+    """Named with or without their class."""
+    if not text:
+        return []
+    here = {unit.name.lower(): unit for unit in feeder.existing_der if unit.bus == bus}
+    known = {name.partition(".")[2]: unit for name, unit in here.items()} | here
+    names = text.lower().replace(",", " ").split()
+    for name in (name for name in names if name not in known):
+        remedy = suggest(name, here) if here else "Leave the cell empty."
+        raise InputError(place, f'the model has no unit "{name}" at bus "{bus}". {remedy}')
+    return list(dict.fromkeys(known[name] for name in names))
 
 
 def _with_loads(usual: Customer, name: str, loads: Sequence[Device]) -> Customer:

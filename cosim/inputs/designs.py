@@ -89,6 +89,7 @@ def read_design(
                 raise InputError(table.place(row), f'"{text["name"]}" is replaced twice. Keep one.')
             continue
         unit = _unit(text, given, table.place(row), study, feeder, catalogue)
+        unit = replace(unit, control=unit.control.at(unit.connection))
         if "kvar" in given:
             unit = replace(unit, schedule_kvar=np.full(profiles.horizon.steps, given["kvar"]))
         if unit.name.lower() in units:

@@ -8,10 +8,10 @@ from cosim.inputs.controls import resolve_control
 from cosim.inputs.designs import require_output, require_profile
 from cosim.inputs.study import Study, source_of
 from cosim.inputs.study_hosting import HostingSection
-from cosim.model.connection import connect
+from cosim.model.connection import connect, load_points
 from cosim.model.errors import InputError, suggest
-from cosim.model.feeder import Feeder
-from cosim.model.hosting import CRITERIA, SOURCE, Criteria, Newcomer, Place, Question
+from cosim.model.feeder import SOURCE, Feeder
+from cosim.model.hosting import CRITERIA, Criteria, Newcomer, Place, Question
 from cosim.model.profiles import Profiles
 
 
@@ -38,7 +38,11 @@ def read_question(study: Study, feeder: Feeder, profiles: Profiles) -> Question:
         tuple(name for name in CRITERIA if name in asked.criteria),
         *(asked.voltage_change, asked.voltage_unbalance, asked.regulator_deviation),
         asked.reverse_flow_kw,
-        tuple(_device(feeder, name, place("reverse_flow_at")) for name in asked.reverse_flow_at),
+        tuple(
+            device
+            for name in asked.reverse_flow_at
+            for device in _devices(feeder, name, place("reverse_flow_at"))
+        ),
     )
     places = _places(asked, feeder, place("buses"))
     return Question(
@@ -63,7 +67,11 @@ def _newcomer(study: Study, mode: str, place: Callable[..., str]) -> Newcomer:
 
 def _places(asked: HostingSection, feeder: Feeder, place: str) -> tuple[Place, ...]:
     found: dict[object, Place] = {}
-    for bus in bus_names(asked.buses, feeder):
+    buses = bus_names(asked.buses, feeder)
+    if asked.method == "stochastic":  # its units belong to customers
+        points = load_points(feeder)
+        buses = tuple(own for bus in buses for own in points.get(bus.strip().lower(), [bus]))
+    for bus in buses:
         connection = connect(feeder, bus, place)
         if (key := (connection.bus.name, connection.legs)) in found:
             raise InputError(place, f'bus "{bus}" is listed twice. Keep one.')
@@ -77,11 +85,11 @@ def _places(asked: HostingSection, feeder: Feeder, place: str) -> tuple[Place, .
     return tuple(found.values())
 
 
-def _device(feeder: Feeder, name: str, place: str) -> str:
-    """The full name of a line or transformer, given with or without its class."""
+def _devices(feeder: Feeder, name: str, place: str) -> list[str]:
+    """Each source; or the full name of a line or transformer, given with or without its class."""
     word = name.strip().lower()
     if word == SOURCE:
-        return SOURCE
+        return list(feeder.supply_points.values())
     names = [link.name for link in feeder.links]
     found = [full for full in names if word in (full.lower(), full.lower().partition(".")[2])]
     if len(found) > 1:
@@ -90,4 +98,4 @@ def _device(feeder: Feeder, name: str, place: str) -> str:
         known = [full.lower() if "." in word else full.lower().partition(".")[2] for full in names]
         remedy = suggest(word, [SOURCE, *known], 'Name a line, a transformer or "source".')
         raise InputError(place, f'"{name}" is not in the feeder. {remedy}')
-    return found[0]
+    return found

@@ -6,15 +6,17 @@ from dataclasses import fields, replace
 from cosim.inputs.study import Study, source_of
 from cosim.model.allowance import Allowance
 from cosim.model.errors import InputError
+from cosim.model.feeder import Feeder
 from cosim.model.horizon import Horizon
 from cosim.model.limits import Limits
-from cosim.model.source import SourceLimits
+from cosim.model.source import GRID_FORMER, SourceLimits
 
 
-def read_limits(study: Study, horizon: Horizon) -> Limits:
+def read_limits(study: Study, feeder: Feeder, horizon: Horizon) -> Limits:
     plain = {f.name: getattr(study.limits, f.name) for f in fields(Limits) if f.name != "source"}
     allowances = [_allowance(study, i, horizon) for i in range(len(study.limits.allowances))]
-    limits = replace(Limits(**plain), allowances=tuple(allowances), source=_source_limits(study))
+    source = _source_limits(study, feeder)
+    limits = replace(Limits(**plain), allowances=tuple(allowances), source=source)
     if study.source.grid_former is None:
         return limits
     if "preexisting" in study.limits.model_fields_set and limits.preexisting != "strict":
@@ -26,12 +28,12 @@ def read_limits(study: Study, horizon: Horizon) -> Limits:
     return replace(limits, preexisting="strict")
 
 
-def _source_limits(study: Study) -> SourceLimits | None:
+def _source_limits(study: Study, feeder: Feeder) -> SourceLimits | None:
     asked = study.source
     given = asked.model_dump(exclude={"grid_former", "voltage_pu"}, exclude_none=True)
     if asked.grid_former is not None:
-        return SourceLimits(**{"max_export_kw": 0.0, **given}, is_isolated=True)
-    return SourceLimits(**given) if given else None
+        return SourceLimits(**{"max_export_kw": 0.0, **given}, elements=(GRID_FORMER,))
+    return SourceLimits(**given, elements=tuple(feeder.supply_points.values())) if given else None
 
 
 def _allowance(study: Study, number: int, horizon: Horizon) -> Allowance:

@@ -1,6 +1,6 @@
 """Read a study's profiles, and settle its horizon."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -58,6 +58,7 @@ def read_profiles(study: Study, files: Files | None = None) -> ReadProfiles:
     for key in (key for key in ("pv", "wind") if key in weather and key in columns):
         raise InputError(source.place("profiles", key), f"give either {key} or weather, not both.")
     wind_height_m = None if "wind_speed" in columns else wind_height_m
+    notes += _averaged(weather.values(), horizon)
     columns = {key: (own.name, own.on(horizon)) for key, own in weather.items()} | columns
     values = {key: _plausible(key, *column, horizon) for key, column in columns.items()}
     if count := study.time.richest_months:
@@ -88,10 +89,14 @@ def _from_series(study: Study, files: Files) -> tuple[Horizon, Columns, list[Not
         if not isinstance(value, int | float | None)
     } | read_wide_tables(study, files)
     horizon = _horizon(study, list(series.values()))
-    finer = {s.name: 0 for s in series.values() if s.step_s and s.step_s < horizon.step_s}
+    columns = {key: (own.name, own.on(horizon)) for key, own in series.items()}
+    return horizon, columns, _averaged(series.values(), horizon)
+
+
+def _averaged(series: Iterable[Series], horizon: Horizon) -> list[Note]:
+    finer = {s.name: 0 for s in series if s.step_s and s.step_s < horizon.step_s}
     message = "Profiles finer than the step are averaged, which lowers their peaks"
-    notes = [Note("assumption", message, tuple(finer))] * bool(finer)
-    return horizon, {key: (own.name, own.on(horizon)) for key, own in series.items()}, notes
+    return [Note("assumption", message, tuple(finer))] * bool(finer)
 
 
 def _from_scenarios(study: Study, files: Files) -> tuple[Horizon, Columns, list[Note]]:

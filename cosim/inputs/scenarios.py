@@ -12,7 +12,7 @@ from cosim.inputs.study import Study, source_of
 from cosim.inputs.tables import Table, given_table
 from cosim.model.arrays import Floats
 from cosim.model.errors import InputError, Note, suggest
-from cosim.model.horizon import Horizon, Span
+from cosim.model.horizon import WEEK_S, Horizon, Span
 
 SERIES = ("load", "pv", "wind", "wind_speed", "irradiance", "temperature")
 _WIDE = ("load", "load_kw", "pv", "wind")  # as in "pv.675"
@@ -145,7 +145,8 @@ class _Calendar:
         month = _common(self._table, "month", self._months.tolist(), rows)
         days = _common(self._table, "days", self._days, rows)
         is_weekend = days is not None and self._days[days] == "weekend"
-        for day in (_FIRST_DAY + timedelta(days=k) for k in count()):
+        is_weeks = not is_weekend and not len(rows) * self._step.total_seconds() % WEEK_S
+        for day in (_FIRST_DAY + timedelta(days=k) for k in count(step=7 if is_weeks else 1)):
             if day.year > 2200:
                 return
             is_in_month = month is None or day.month == self._months[month]

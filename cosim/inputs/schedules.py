@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.inputs.files import Files
+from cosim.inputs.series import Series
 from cosim.inputs.spreadsheet import unguard
 from cosim.inputs.tables import column_name
 from cosim.inputs.timed_table import read_timed_table, timed_frame
@@ -15,6 +16,7 @@ from cosim.model.design import Design, Unit
 from cosim.model.errors import InputError, suggest
 from cosim.model.horizon import Horizon
 from cosim.model.profiles import Profiles
+from cosim.model.storage import ENDS_EMPTIER_BY
 
 _ROUNDING = 1e-4  # of a rating, for schedules saved with few digits
 _LOWEST_EFFICIENCY = 0.7  # round trip; no battery loses more
@@ -48,7 +50,8 @@ def with_schedules(
         )
         place = timed.table.name
         given = {
-            unguard(c): timed.series(c, True).on(profiles.horizon) for c in timed.table.columns
+            unguard(c): _on_steps(timed.series(c, True), unguard(c), profiles.horizon)
+            for c in timed.table.columns
         }
     known = [column_name(f"{unit.name}.{part}") for unit in design.units for part in ("kw", "kvar")]
     for name in given:
@@ -62,6 +65,23 @@ def with_schedules(
     for unit in units:
         _check(unit, profiles, place, check_energy)
     return replace(design, units=units)
+
+
+def _on_steps(series: Series, column: str, horizon: Horizon) -> Floats:
+    """A mean over a step would hide a peak, so a schedule must hold still within each."""
+    mean = series.on(horizon)
+    variance = replace(series, values=series.values**2).on(horizon) - mean**2
+    if (steps := np.flatnonzero(variance > 1e-7 * np.nanmax(series.values**2) + 1e-12)).size:
+        finest_s = np.gcd(series.step_s or horizon.step_s, int(series.edges_s[0]) % horizon.step_s)
+        remedy = f'Set step = "{finest_s / 60:g}min" under [time], or shorter.'
+        if horizon.has_scenarios:
+            remedy = "Give it one value for each row of the scenarios, or make their steps shorter."
+        raise InputError(
+            f"{series.name}, at {horizon.when(steps[0])}",
+            f'the schedule "{column}" changes within a step, so its peak would be averaged away. '
+            + remedy,
+        )
+    return mean
 
 
 def _check(unit: Unit, profiles: Profiles, place: str, check_energy: bool) -> None:
@@ -98,6 +118,13 @@ def _check(unit: Unit, profiles: Profiles, place: str, check_energy: bool) -> No
                 _deepest_kwh(kw, profiles.horizon) - unit.kwh,
                 f"has given more than its {unit.kwh:g} kWh. Charge it first.",
             )
+            for run in profiles.horizon.runs if profiles.horizon.has_scenarios else ():
+                net_kwh = np.zeros(len(kw))
+                net_kwh[run[-1]] = kw[run].sum() * profiles.horizon.step_h
+                refuse_where(
+                    net_kwh - ENDS_EMPTIER_BY * unit.kwh,
+                    "gives more energy than it takes, in a scenario that repeats. Charge it more.",
+                )
             kept_kw = -kw * np.where(kw < 0, _LOWEST_EFFICIENCY, 1.0)
             refuse_where(
                 _deepest_kwh(kept_kw, profiles.horizon) - unit.kwh,
@@ -119,6 +146,6 @@ def _check(unit: Unit, profiles: Profiles, place: str, check_energy: bool) -> No
 
 
 def _deepest_kwh(kw: Floats, horizon: Horizon) -> Floats:
-    """The most energy over any stretch that ends at each step, within its span."""
-    sums = [np.cumsum(np.r_[0.0, kw[run]]) * horizon.step_h for run in horizon.runs]
+    """The most energy over any stretch that ends at each step, within its scenario."""
+    sums = [np.cumsum(np.r_[0.0, kw[run]]) * horizon.step_h for run in horizon.cycles]
     return np.concatenate([(own - np.minimum.accumulate(own))[1:] for own in sums])

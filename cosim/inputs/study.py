@@ -141,6 +141,12 @@ class CurveSection(Section):
         default=None, description="`[pu voltage, kvar per kVA]` points; injection is positive."
     )
     volt_watt: Points | None = Field(default=None, description="`[pu voltage, kW per kVA]` points.")
+    base_v: Number | None = Field(
+        default=None,
+        gt=0,
+        description="The volts that 1 pu stands for, if the curve is defined in volts. Default: "
+        "each unit's nominal voltage.",
+    )
 
     @field_validator("volt_var", "volt_watt")
     @classmethod

@@ -38,18 +38,22 @@ class LimitsSection(Section):
         default=1.05, gt=0.5, le=2, description="Highest customer voltage, pu."
     )
     transformer_loading: Number = Field(
-        default=1.0, gt=0, description="Worst winding's kVA over its nameplate; 1.0 is 100 %."
+        default=1.0,
+        gt=0,
+        description="Worst winding's kVA over its share of the nameplate; 1.0 is 100 %.",
     )
     transformer_per_phase: bool = Field(
-        default=False,
-        description="Also hold each phase of a transformer, and each half of a centre-tapped "
-        "one, to its share of the nameplate.",
+        default=True,
+        description="Hold each phase of a winding, and each half of a centre tap, to its share of "
+        "the nameplate. With `false`, only the sum over a winding's phases counts.",
     )
     line_loading: Number = Field(
-        default=1.0, gt=0, description="Worst conductor's amps over `normamps`."
+        default=1.0, gt=0, description="Worst wire's amps over its rating."
     )
-    preexisting: Literal["no_worse", "strict"] = Field(
-        default="no_worse", description="Whether a limit that the bare feeder breaks must be cured."
+    preexisting: Literal["no_worse", "peak", "strict"] = Field(
+        default="no_worse",
+        description="A limit that the bare feeder breaks may get no deeper, longer or reversed; "
+        "may reach its baseline's worst at any step; or must be cured.",
     )
     marginal_voltage_min: Number = Field(
         default=0.98, description="Below this, a voltage is marginal."

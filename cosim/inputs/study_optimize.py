@@ -163,6 +163,13 @@ class OptimizeSection(Section):
     time_limit_s: Number = Field(
         default=120, gt=0, description="For the optimiser's search in each round, simulation aside."
     )
+    time_budget_s: Number | None = Field(
+        default=None,
+        gt=0,
+        description="For the whole search. After that, `run` confirms its best design and stops. "
+        "Default: 300 for sizes alone, once a design has held; none with schedules or a genetic "
+        "search.",
+    )
     max_rounds: Count = Field(
         default=12,
         ge=1,

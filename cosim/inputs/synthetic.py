@@ -52,11 +52,18 @@ def synthetic_loads(
     name, shapes = _daily_shapes(study, files)
     found, hour = dict(by_load), horizon.times.hour.to_numpy()
     own_class, classes = {load.name: load.group for load in feeder.loads}, set()
-    left_out = []
+    if "hour" in horizon.undated:
+        raise InputError(name, 'its shapes go by the hour. Add a column "hour" to the scenarios.')
+    # Each scenario draws its own, so that their order does not matter.
+    keys = [[_key(span.scenario)] for span in horizon.spans] if horizon.has_scenarios else [[]]
+    runs, left_out = list(zip(horizon.cycles, keys, strict=True)), []
     for customer in customers:
         # By name, so that a customer keeps its series when others come or go.
-        key = int.from_bytes(hashlib.sha256(customer.name.lower().encode()).digest()[:8])
-        noise = np.random.default_rng([asked.seed, key]).standard_normal(horizon.steps)
+        key = _key(customer.name)
+        noises = [
+            np.random.default_rng([asked.seed, key, *more]).standard_normal(len(run))
+            for run, more in runs
+        ]
         hourly = (
             asked.autocorrelation if customer.autocorrelation is None else customer.autocorrelation
         )
@@ -64,10 +71,12 @@ def synthetic_loads(
             classes.add(group := column_name(customer.group or own_class[load]))
             profile = found.get(load, LoadProfile())
             if profile.values is None and group in shapes:
-                values = beta_load(
-                    shapes[group], hour, noise, asked.variation, hourly**horizon.step_h
-                )
-                found[load] = replace(profile, values=values)
+                persistence = hourly**horizon.step_h
+                parts = [
+                    beta_load(shapes[group], hour[run], noise, asked.variation, persistence)
+                    for (run, _), noise in zip(runs, noises, strict=True)
+                ]
+                found[load] = replace(profile, values=np.concatenate(parts))
             elif profile.values is None:
                 left_out.append(load)
     for group in (group for group in shapes if group not in classes):
@@ -76,6 +85,10 @@ def synthetic_loads(
     notes = [Note("assumption", f"Loads are synthetic, from seed {asked.seed}", tuple(shapes))]
     message = "Loads of a class without a daily shape are not synthetic"
     return found, notes + [Note("suspicion", message, tuple(left_out))] * bool(left_out)
+
+
+def _key(name: str) -> int:
+    return int.from_bytes(hashlib.sha256(name.lower().encode()).digest()[:8])
 
 
 def _daily_shapes(study: Study, files: Files) -> tuple[str, dict[str, Floats]]:

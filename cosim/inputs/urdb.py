@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -128,6 +128,7 @@ class _Reader:
         rule = str(fields.get("dgrules") or "").lower()
         if rule and not rule.startswith(("net metering", "net billing")):
             raise self._refusal("dgrules", f'the rule "{fields["dgrules"]}"')
+        tariff = replace(tariff, nets_hourly=rule == "net billing hourly")
         nets = rule == "net metering" or (not rule and fields.get("usenetmetering"))
         if nets and sell.any():
             message = "Under net metering, the rate's sell prices are not used"

@@ -192,7 +192,9 @@ def _wind_resource(name: str, rows: list[tuple[int, list[str]]], wanted_m: float
     if not body or len(body) % 8760:
         raise InputError(name, f"it has {len(body):,} rows, not 8,760. Use a whole year.")
     values = pd.DataFrame({"wind_speed": table.numbers_within("speed", 0, 100)})
-    is_zoned = len(site) > 8 and re.fullmatch(r"-?\d{1,2}(\.\d+)?", site[8])
+    # The ninth field is the zone in SAM's typical files, and the step in hours in all others.
+    is_number = len(site) > 8 and re.fullmatch(r"-?\d{1,2}(\.\d+)?", site[8])
+    is_zoned = is_number and abs(float(site[8]) * len(body) / 8760 - 1) > 0.05
     offset_h = float(site[8]) if is_zoned else None
     return Weather(
         name, values, offset_h, 4380 / len(body), wind_height_m=float(heights_m[nearest])

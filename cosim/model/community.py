@@ -63,4 +63,8 @@ class Community:
         return Customer(name, "", loads, tariff=self.default_tariff)
 
     def own_meter(self, bus: str) -> Customer:
-        return Customer(f"bus {bus}", bus, tariff=self.default_tariff)
+        return own_meter(bus, self.default_tariff)
+
+
+def own_meter(bus: str, tariff: str | None) -> Customer:
+    return Customer(f"bus {bus}", bus, tariff=tariff)

@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.errors import InputError, suggest
-from cosim.model.feeder import Bus, Feeder
+from cosim.model.feeder import Bus, Device, Feeder
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,39 @@ def connect(feeder: Feeder, text: str, place: str) -> Connection:
     if len(phases) == 2 or (len(phases) == 3 and (high_leg or not bus.grounded)):
         return Connection(bus, phase_pairs(phases))
     return Connection(bus, tuple((phase, bus.neutral) for phase in phases))
+
+
+def service_points(bus: Bus, loads: Sequence[Device]) -> list[str]:
+    """Where the owner of these loads can connect, as `connect` reads it.
+
+    That is the whole bus for a split-phase service, and for loads on all of three phases.
+    """
+    uses = {tuple(phase for phase in bus.phases if phase in load.nodes) for load in loads} - {()}
+    used = {phase for own in uses for phase in own}
+    is_split = len(bus.phases) == 2 and bus.nominal_v(*bus.phases) == 2 * bus.base_v
+    if (
+        not used
+        or is_split
+        or len(bus.phases) == 1
+        or len(used) > 2
+        or (not bus.grounded and len(used) < 2)
+    ):
+        return [bus.name]
+    if any(len(own) == 2 for own in uses):
+        return [".".join([bus.name, *map(str, sorted(used))]) if len(bus.phases) > 2 else bus.name]
+    return [f"{bus.name}.{phase}" for phase in sorted(used)]
+
+
+def load_points(feeder: Feeder) -> dict[str, list[str]]:
+    """The service points of each bus that has loads."""
+    by_bus: dict[str, list[Device]] = {}
+    for load in feeder.loads:
+        by_bus.setdefault(load.bus, []).append(load)
+    return {
+        bus.name: service_points(bus, by_bus[bus.name])
+        for bus in feeder.buses.values()
+        if bus.phases and bus.name in by_bus
+    }
 
 
 def _chosen_phases(bus: Bus, suffix: list[str], text: str, place: str) -> tuple[int, ...]:

@@ -1,6 +1,6 @@
 """Volt-var and volt-watt curves, and the presets."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from cosim.model.arrays import Floats
 
 Points = tuple[tuple[float, float], ...]
+_SAME_SERVICE_WITHIN = 0.15
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,21 @@ class Curve:
     volt_var: Points
     volt_watt: Points
     rated_absorb_pu: float = 0.44
+    base_v: float | None = None  # what 1 pu stands for, if the curve is defined in volts
+
+    def on_base(self, nominal_v: float) -> "Curve":
+        """The same volts in per unit of a service.
+
+        A service far from the curve's own is taken to reach the inverter through a transformer.
+        """
+        if self.base_v is None or abs(nominal_v / self.base_v - 1) > _SAME_SERVICE_WITHIN:
+            return self
+        ratio = self.base_v / nominal_v
+        volt_var, volt_watt = (
+            tuple((pu * ratio, power) for pu, power in points)
+            for points in (self.volt_var, self.volt_watt)
+        )
+        return replace(self, volt_var=volt_var, volt_watt=volt_watt, base_v=nominal_v)
 
     @cached_property
     def volt_var_axes(self) -> Floats:
@@ -50,6 +66,7 @@ PRESETS = {
             "as_nzs_4777",
             ((207 / 230, 0.44), (220 / 230, 0.0), (240 / 230, 0.0), (258 / 230, -0.60)),
             ((253 / 230, 1.0), (260 / 230, 0.2)),
+            base_v=230.0,
         ),
     )
 }

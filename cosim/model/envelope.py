@@ -18,6 +18,20 @@ class Envelope:
     worst: Floats  # (band, check); -inf for a band without solved steps
     step: Ints
 
+    @classmethod
+    def blank(cls, checks: int) -> "Envelope":
+        return cls(np.full((BANDS, checks), -np.inf), np.zeros((BANDS, checks), int))
+
+    def add(self, values: Floats, steps: Ints, bands: Ints) -> None:
+        """`values` is (step, check), and `bands` has the band of each of those steps."""
+        for band in np.unique(bands):
+            rows = np.flatnonzero(bands == band)
+            part = values[rows]
+            worst = part.max(axis=0)
+            worse = worst > self.worst[band]
+            self.worst[band, worse] = worst[worse]
+            self.step[band, worse] = steps[rows[part[:, worse].argmax(axis=0)]]
+
     @property
     def overall(self) -> Floats:
         return self.worst.max(axis=0)

@@ -14,6 +14,8 @@ from scipy import sparse
 from cosim.model.arrays import Complexes, Floats, Ints, Sparse
 from cosim.model.errors import Note
 
+SOURCE = "source"  # the name of a feeder's only one
+
 
 @dataclass(frozen=True)
 class Bus:
@@ -52,11 +54,12 @@ class Meters:
 
 @dataclass(frozen=True)
 class Branches:
-    """Rated lines and transformers.
+    """Rated lines, transformers and series elements.
 
     A *conductor* is one end of one wire of any power delivery element, in the engine's order. A
-    *flow* is a line conductor's current or a winding's complex power, over its rating. An
-    element's loading is its largest flow.
+    *flow* is a wire's current or a winding's complex power, over its rating. An element's loading
+    is its largest flow. A winding's power is a sum of *products*, each of one node's volts and one
+    conductor's conjugate amps.
     """
 
     names: tuple[str, ...]
@@ -64,29 +67,20 @@ class Branches:
     conductor_node: Ints
     admittance: Sparse  # conductor amps from node volts, at the taps the feeder loads with
     line_flows: Sparse  # flows from conductor amps
-    winding_flows: Sparse  # flows from conductor volt-amps
+    winding_flows: Sparse  # flows from products
+    product_node: Ints
+    product_conductor: Ints
 
     @cached_property
     def is_transformer(self) -> np.ndarray:
-        return np.array([not name.startswith("Line.") for name in self.names], dtype=bool)
+        return np.array([n.startswith(("Transformer.", "AutoTrans.")) for n in self.names], bool)
+
+    def products(self, volts: Complexes, amps: Complexes) -> Complexes:
+        return volts[self.product_node] * np.conj(amps[self.product_conductor])
 
     def flows(self, volts: Complexes, amps: Complexes) -> Complexes:
-        power = volts[self.conductor_node] * np.conj(amps)
-        return self.line_flows @ amps + self.winding_flows @ power
-
-    def loading(self, volts: Complexes, amps: Complexes) -> Floats:
-        """(step, element), from a row of volts and of amps for each step."""
-        at, windings = self._winding_conductors
-        power = volts[:, self.conductor_node[at]] * np.conj(amps[:, at])
-        by_flow = np.abs(windings @ power.T)
-        if self.line_flows.nnz:  # each is one conductor's current
-            by_flow += self.line_flows @ np.abs(amps).T
-        return self.worst(by_flow).T
-
-    @cached_property
-    def _winding_conductors(self) -> tuple[Ints, Sparse]:
-        at = np.unique(self.winding_flows.indices)
-        return at, self.winding_flows[:, at].astype(complex)
+        """Nodes, conductors and flows run along the first axis."""
+        return self.line_flows @ amps + self.winding_flows @ self.products(volts, amps)
 
     def of_transformers(self) -> "Branches":
         kept, is_own = self.is_transformer, self.is_transformer[self.flow_element]
@@ -98,7 +92,7 @@ class Branches:
             winding_flows=self.winding_flows[is_own],
         )
 
-    @property
+    @cached_property
     def flow_element(self) -> Ints:
         """The element that each flow belongs to."""
         return np.searchsorted(self.first_flow, np.arange(self.line_flows.shape[0]), "right") - 1
@@ -108,7 +102,7 @@ class Branches:
         by_flow = np.array([factors.get(name, 1.0) for name in self.names])[self.flow_element]
         by_conductor = np.ones(len(self.conductor_node))
         entries = self.winding_flows.tocoo()
-        by_conductor[entries.col] = by_flow[entries.row]
+        by_conductor[self.product_conductor[entries.col]] = by_flow[entries.row]
         return replace(
             self,
             admittance=sparse.diags_array(by_conductor) @ self.admittance,
@@ -172,17 +166,6 @@ class Link:
 
 
 @dataclass(frozen=True)
-class Shape:
-    """One of the feeder's own time shapes."""
-
-    name: str  # with its class, such as "LoadShape.residential"
-    columns: Mapping[str, Floats]  # by property: mult and qmult, or temp
-    interval_s: float  # 0 where `hours` gives the times
-    hours: Floats
-    only_for_loads: bool
-
-
-@dataclass(frozen=True)
 class Device:
     """A load, or a generator or store that the feeder already has."""
 
@@ -226,7 +209,7 @@ class Feeder:
     dead_nodes: tuple[str, ...]
     meshed: bool
     remembers: tuple[str, ...]  # elements whose state cannot be restored, such as storage
-    reads_clock: bool  # some control acts on the time of day
+    timed: tuple[str, ...]  # elements that act on the time of day
     generation_multiplier: float
     notes: tuple[Note, ...]
 
@@ -234,11 +217,34 @@ class Feeder:
     def load_kw(self) -> float:
         return sum(load.kw for load in self.loads)
 
+    @property
+    def supply_points(self) -> dict[str, str]:
+        """A name for each bus with a source. Sources on one bus, one to a phase, count as one."""
+        names = dict(zip(reversed(self.source_buses), reversed(self.sources), strict=True))
+        return {bus: names[bus] if len(names) > 1 else SOURCE for bus in self.source_buses}
+
     @cached_property
     def is_past_the_source(self) -> np.ndarray:
         """By meter. A source's fixed voltage would hide what happens on the feeder."""
         found = np.array([n.partition(".")[0] not in self.source_buses for n in self.meters.names])
         return found if found.any() else ~found
+
+    def positions(self, states: Floats) -> Floats:
+        """Each regulator's tap from neutral, then each switched capacitor's steps in service."""
+        taps, masks = np.split(states, [len(self.regulators)], axis=-1)
+        neutral = np.array([regulator.neutral_tap for regulator in self.regulators])
+        tap_step = np.array([regulator.tap_step for regulator in self.regulators])
+        in_service = np.bitwise_count(masks.astype(np.int64))
+        return np.concatenate([(taps - neutral) / tap_step, in_service], axis=-1)
+
+    def nudged(self, state: Floats, control: int) -> tuple[Floats, int]:
+        """A state with one control a position away, and whether that is up or down."""
+        moved, way = state.copy(), -1 if self.positions(state)[control] > 0 else 1
+        if control < len(self.regulators):
+            moved[control] += way * self.regulators[control].tap_step
+        else:
+            moved[control] = 2 ** (int(state[control]).bit_count() + way) - 1
+        return moved, way
 
     def upgraded(self, upgrades: Iterable[Upgrade]) -> "Feeder":
         factors = {u.transformer: u.kva / self.winding_kvas[u.transformer][0] for u in upgrades}

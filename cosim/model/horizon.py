@@ -11,6 +11,8 @@ import pandas as pd
 
 from cosim.model.arrays import Floats, Ints
 
+WEEK_S = 7 * 86400
+
 
 @dataclass(frozen=True)
 class Span:
@@ -96,6 +98,28 @@ class Horizon:
         """For each step, a number that counts calendar months."""
         times = self.times
         return (12 * times.year + times.month).to_numpy()
+
+    @property
+    def calendar(self) -> tuple[Ints, Ints, Ints]:
+        """For each step: 1 on a weekend, the month from 0, and the hour.
+
+        A scenario keeps the month that it starts in and, unless it is whole weeks, the kind of day.
+        """
+        times = self.times
+        weekend, month = (times.day_of_week >= 5).astype(int), times.month.to_numpy() - 1
+        for run in self.runs if self.has_scenarios else ():
+            month[run] = month[run.start]
+            if len(run) * self.step_s % WEEK_S:
+                weekend[run] = weekend[run.start]
+        return weekend, month, times.hour.to_numpy()
+
+    @property
+    def billing_months(self) -> list[Ints]:
+        """The steps of each month. A scenario without a month occurs in every one."""
+        if "month" in self.undated:
+            return [np.arange(self.steps)]
+        months = self.calendar[1] if self.has_scenarios else self.months
+        return [np.flatnonzero(months == month) for month in np.unique(months)]
 
     @property
     def years(self) -> float:

@@ -1,12 +1,13 @@
 """What a hosting study asks."""
 
-from dataclasses import dataclass
-from typing import Literal, get_args
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from cosim.model.arrays import Floats
 from cosim.model.connection import Connection
+from cosim.model.design import Unit
 from cosim.model.inverter import Control
 from cosim.model.profiles import Profiles
 
@@ -24,7 +25,6 @@ CRITERIA: tuple[Criterion, ...] = get_args(Criterion)
 LIMITS = CRITERIA[:4]  # those that `validate` judges too
 Placement = Literal["anywhere", "near", "far"]
 PLACEMENTS: tuple[Placement, ...] = get_args(Placement)
-SOURCE = "source"
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Criteria:
     voltage_unbalance: float
     regulator_deviation: float  # as a share of the band
     reverse_flow_kw: float
-    reverse_flow_at: tuple[str, ...]  # `SOURCE`, or elements
+    reverse_flow_at: tuple[str, ...]  # supply points and elements
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,19 @@ class Newcomer:
         if self.kind == "load":
             return np.full(profiles.horizon.steps, -1.0)
         return np.array(profiles.per_kw(self.kind))
+
+    def at(self, connection: Connection) -> "Newcomer":
+        return replace(self, control=self.control.at(connection))
+
+    def unit(self, place: "Place", kw: float, offered_kw: Floats | None = None) -> Unit:
+        """As a design would have it. A load is a generator that is scheduled to draw."""
+        kind: Any = "generator" if self.kind == "load" else self.kind
+        return Unit(
+            f"new_{self.kind}_{place.bus}",
+            *(kind, place.bus, place.connection, kw, kw * self.kva_per_kw),
+            control=self.control.at(place.connection),
+            schedule_kw=offered_kw,
+        )
 
     @property
     def acts_without_output(self) -> bool:

@@ -1,12 +1,13 @@
 """How a unit is controlled, and the power at which it settles."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
 
 from cosim.model.arrays import Complexes, Floats
+from cosim.model.connection import Connection
 from cosim.model.curves import PRESETS, Curve
 
 Mode = Literal["unity", "fixed_pf", "volt_var", "volt_watt", "volt_var_watt", "optimal_pq"]
@@ -28,6 +29,16 @@ class Control:
     power_factor: float = 1.0
     low_output_vars: LowOutputVars = "reduced"
     min_power_factor: float | None = None  # under optimal_pq
+
+    def at(self, connection: Connection) -> "Control":
+        """With a curve that is defined in volts put in per unit of this connection."""
+        if not self.follows_voltage:
+            return self
+        # Between the lines of a 400 V system, a 230 V curve goes by the volts to neutral.
+        curve = self.curve.on_base(connection.leg_v)
+        return replace(
+            self, curve=self.curve.on_base(connection.bus.base_v) if curve is self.curve else curve
+        )
 
     @property
     def most_kvar_per_kw(self) -> float | None:

@@ -8,6 +8,7 @@ import numpy as np
 from cosim.model.allowance import Allowance, judged
 from cosim.model.arrays import Bools, Floats
 from cosim.model.feeder import Feeder, Upgrade
+from cosim.model.preexisting import Preexisting
 from cosim.model.source import SourceLimits
 
 # The power flow's own convergence tolerance: a source set to 1.05 pu must not fail by rounding.
@@ -42,10 +43,11 @@ class Checks:
     limit: Floats
     marginal: Floats
     meters: int
-    no_worse: bool
+    rule: str  # for violations that the baseline has: "no_worse", "peak" or "strict"
     allowances: tuple[Allowance, ...]
     beyond: Floats  # how far an allowance lets one step pass what is allowed
     source: SourceLimits | None = None  # judged beside the others, and never pre-existing
+    preexisting: Preexisting | None = None  # under "no_worse", once the baseline has shown any
 
     @classmethod
     def of(cls, feeder: Feeder, limits: Limits) -> "Checks":
@@ -65,7 +67,7 @@ class Checks:
             limit=limit,
             marginal=np.minimum(marginal, limit),
             meters=len(nodes),
-            no_worse=limits.preexisting == "no_worse",
+            rule=limits.preexisting,
             allowances=limits.allowances,
             beyond=np.array([beyond.get(name, 0.0) for name in names]),
             source=limits.source,
@@ -77,13 +79,14 @@ class Checks:
 
     def capped(self, allowed: Floats, baseline_peak: Floats) -> "Checks":
         """An excused element may peak as its allowance or its baseline does, not as both."""
-        highest = np.maximum(self.limit + self.beyond, baseline_peak + self._room)
+        highest = np.maximum(self.limit + self.beyond, baseline_peak + self.room)
         is_excused = np.isfinite(allowed) & (allowed > self.limit)
         left = highest - np.where(is_excused, allowed, self.limit)
         return replace(self, beyond=np.clip(left, 0, self.beyond))
 
     @property
-    def _room(self) -> Floats:
+    def room(self) -> Floats:
+        """By how much a pre-existing violation may deepen."""
         return np.where(self.is_voltage, PREEXISTING_ROOM_PU, PREEXISTING_ROOM_LOADING)
 
     @property
@@ -103,7 +106,13 @@ class Checks:
     def tolerated(self, baseline_worst: Floats) -> Floats:
         """How far each check may go without being worse than before the design."""
         is_past = baseline_worst > self.limit + TOLERANCE
-        return np.where(is_past, baseline_worst + self._room, self.limit)
+        return np.where(is_past, baseline_worst + self.room, self.limit)
+
+    @property
+    def overload_from(self) -> float:
+        """The flows above this are those that a pre-existing overload has a say on."""
+        lowest = self.limit[~self.is_voltage].min(initial=np.inf)
+        return float(0.95 * lowest) if self.rule == "no_worse" else np.inf
 
     def after(self, upgrades: Iterable[Upgrade], allowed: Floats) -> Floats:
         """A new transformer is not excused for the overloads of the one that it replaces."""
@@ -111,7 +120,8 @@ class Checks:
         return np.where(is_new, self.limit, allowed)
 
     def allowed(self, baseline_worst: Floats) -> Floats:
-        return self.tolerated(baseline_worst) if self.no_worse else self.limit
+        """The most at any step. Under "no_worse", most steps allow less."""
+        return self.limit if self.rule == "strict" else self.tolerated(baseline_worst)
 
 
 def signed(voltage_pu: Floats, loading: Floats) -> Floats:

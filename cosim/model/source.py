@@ -9,7 +9,7 @@ from cosim.model.arrays import Bools, Complexes, Floats
 REVERSE_FLOW = "reverse_flow"
 REVERSE_FROM_KW = 1e-3  # below a watt, a flow is rounding on a phase that carries nothing
 _PRECISION = 2e-6  # of the largest power, by the power flow's tolerance
-_WHOLE, _PHASES = np.ones(3), np.eye(3)
+GRID_FORMER = "grid former"
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Finding:
     """One limit over a whole simulation. A value is kW, kVA, a power factor or a share of time."""
 
     limit_name: str
+    element: str
     value: float
     limit: float
     step: int
@@ -26,50 +27,62 @@ class Finding:
 
 @dataclass(frozen=True)
 class SourceLimits:
-    """Power is (step, phase), and import is positive."""
+    """Each source is held to them on its own.
+
+    Power has a row for each step, and three columns for each source. Import is positive.
+    """
 
     max_import_kw: float | None = None
     max_export_kw: float | None = None
     max_kva: float | None = None
     min_power_factor: float | None = None
     max_reverse_probability: float | None = None
-    is_isolated: bool = False
+    elements: tuple[str, ...] = ()  # the sources, as results name them
 
     @property
-    def element(self) -> str:
-        return "grid former" if self.is_isolated else "source"
+    def is_isolated(self) -> bool:
+        return self.elements == (GRID_FORMER,)
 
     @property
-    def names(self) -> list[str]:
-        """Of each plane's limit."""
-        return self.planes(np.ones((1, 3), complex))[0]
+    def names(self) -> list[tuple[str, str]]:
+        """Each plane's limit, and its source."""
+        return self.planes(np.ones((1, 3 * len(self.elements)), complex))[0]
 
-    def planes(self, kva: Complexes) -> tuple[list[str], Complexes, Floats]:
+    def planes(self, kva: Complexes) -> tuple[list[tuple[str, str]], Complexes, Floats]:
         """The limits as Re(conj(normal) · power) <= bound: names, (step, row, phase), bounds.
 
         A kVA limit is given by its tangent nearest to each step's power.
         """
-        rows: list[tuple[str, np.ndarray, float]] = []
-        if self.max_import_kw is not None:
-            rows.append(("source_import", _WHOLE, self.max_import_kw))
-        if self.max_export_kw is not None:
-            rows.append(("source_export", -_WHOLE, self.max_export_kw))
-        if self.max_kva is not None:
-            # A plant's rating is a current, so its most loaded phase decides.
-            for weights in 3 * _PHASES if self.is_isolated else [_WHOLE]:
-                along = np.exp(1j * np.angle(kva @ weights))
-                rows.append(("source_kva", along[:, None] * weights, self.max_kva))
-        if self.min_power_factor is not None:
-            turn = np.exp(1j * (np.pi / 2 + np.arccos(self.min_power_factor)))
-            rows += [("source_power_factor", n * _WHOLE, 0.0) for n in (turn, np.conj(turn))]
-        if self.max_reverse_probability is not None:
-            rows += [(REVERSE_FLOW, -phase, 0.0) for phase in _PHASES]
-        normals = np.zeros((len(kva), len(rows), 3), complex)
+        by_source = np.split(np.eye(kva.shape[1]), len(self.elements))
+        rows = [
+            ((name, element), normal, bound)
+            for element, phases in zip(self.elements, by_source, strict=True)
+            for name, normal, bound in self._planes_of(phases, kva)
+        ]
+        normals = np.zeros((len(kva), len(rows), kva.shape[1]), complex)
         for k, row in enumerate(rows):
             normals[:, k] = row[1]
         return [row[0] for row in rows], normals, np.array([row[2] for row in rows])
 
-    def over_kw(self, kva: Complexes) -> tuple[list[str], Floats]:
+    def _planes_of(self, phases: Floats, kva: Complexes) -> list[tuple[str, np.ndarray, float]]:
+        rows, whole = list[tuple[str, np.ndarray, float]](), phases.sum(axis=0)
+        if self.max_import_kw is not None:
+            rows.append(("source_import", whole, self.max_import_kw))
+        if self.max_export_kw is not None:
+            rows.append(("source_export", -whole, self.max_export_kw))
+        if self.max_kva is not None:
+            # A plant's rating is a current, so its most loaded phase decides.
+            for weights in 3 * phases if self.is_isolated else [whole]:
+                along = np.exp(1j * np.angle(kva @ weights))
+                rows.append(("source_kva", along[:, None] * weights, self.max_kva))
+        if self.min_power_factor is not None:
+            turn = np.exp(1j * (np.pi / 2 + np.arccos(self.min_power_factor)))
+            rows += [("source_power_factor", n * whole, 0.0) for n in (turn, np.conj(turn))]
+        if self.max_reverse_probability is not None:
+            rows += [(REVERSE_FLOW, -phase, 0.0) for phase in phases]
+        return rows
+
+    def over_kw(self, kva: Complexes) -> tuple[list[tuple[str, str]], Floats]:
         """How far each step is past each plane."""
         names, normals, bounds = self.planes(kva)
         return names, (np.conj(normals) * kva[:, None]).real.sum(axis=2) - bounds
@@ -82,8 +95,8 @@ class SourceLimits:
             "source_export": self.max_export_kw,
             "source_kva": self.max_kva,
         }
-        for name in dict.fromkeys(names):
-            own = over[:, np.array(names) == name]
+        for name, element in dict.fromkeys(names):
+            own = over[:, [pair == (name, element) for pair in names]]
             worst, step = float(own.max()), int(own.max(axis=1).argmax())
             failing, excess = own.max(axis=1) > _PRECISION * largest, worst / largest
             if name == REVERSE_FLOW:
@@ -97,7 +110,8 @@ class SourceLimits:
             else:
                 limit = bounds[name] or 0.0
                 value = limit + worst
-            found.append(Finding(name, value, limit, step, failing, excess * bool(failing.any())))
+            excess *= bool(failing.any())
+            found.append(Finding(name, element, value, limit, step, failing, excess))
         return found
 
     def excused(self, bare_kva: Complexes, relief_kw: Floats, hours: Floats) -> Bools:
@@ -105,7 +119,7 @@ class SourceLimits:
 
         They are those that turn first as a design grows. `relief_kw` is what one takes off.
         """
-        names = np.array(self.names)
+        names = np.array([name for name, _ in self.names])
         found = np.zeros((len(hours), len(names)), bool)
         allowed_h = (self.max_reverse_probability or 0.0) * hours.sum() * (1 + 1e-12)
         urgency = np.where(

@@ -9,6 +9,7 @@ from cosim.model.arrays import Floats
 # Of the capacity. The power flow's tolerance adds up over a year of steps.
 BAND_TOLERANCE = 1e-4
 DRIFT = BAND_TOLERANCE / 2  # long schedules keep this far inside the band
+ENDS_EMPTIER_BY = 1e-3  # less than this is a schedule's rounding
 
 
 @dataclass(frozen=True)

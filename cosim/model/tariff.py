@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from cosim.model.arrays import Bools, Complexes, Floats, Ints
 from cosim.model.horizon import Horizon
@@ -37,6 +38,7 @@ class Tariff:
     fixed_per_day: float = 0.0
     follows_demand: bool = False
     nets: bool = False  # the credit for exports goes with the energy price
+    nets_hourly: bool = False  # the meter nets within each hour of the clock, not within each step
 
     def varies_with(self) -> list[str]:
         """Those of "days", "month" and "hour" that any of its prices depends on."""
@@ -51,19 +53,20 @@ class Tariff:
         `demand_kw` is that of all customers, for a price that follows it.
         """
         times = horizon.times
-        at = ((times.day_of_week >= 5).astype(int), times.month - 1, times.hour)
+        at, months = horizon.calendar, horizon.billing_months
         month_days = 365 / 12 if horizon.has_scenarios else times.days_in_month.to_numpy()
         share = horizon.hours / (24 * month_days)
         level: Floats | float = 1.0
         if self.follows_demand and demand_kw is not None:
             level = np.maximum(demand_kw, 0.0) / max(demand_kw.max(), 1e-9)
-        months = [np.flatnonzero(horizon.months == month) for month in np.unique(horizon.months)]
 
         def peaks(price: float, applies: Bools) -> list[Peak]:
             found = [Peak(price * share[steps].sum(), steps[applies[steps]]) for steps in months]
             return [peak for peak in found if peak.price and peak.steps.size]
 
         days, sell = horizon.hours.sum() / 24, self.export_per_kwh[at]
+        # Scenarios of one step share an hour of the calendar only by chance.
+        nets_hourly = self.nets_hourly and horizon.step_s < 3600 and len(times) > len(horizon.spans)
         if self.nets:
             sell = sell + (level - 1) * self.energy_per_kwh[at]
         return Prices(
@@ -73,6 +76,7 @@ class Tariff:
             peaks=tuple(p for charge in self.demand for p in peaks(charge.per_kw, charge.when[at])),
             reactive_peaks=tuple(peaks(self.reactive_per_kvar, np.ones(horizon.steps, bool))),
             fixed=self.fixed_per_month * share.sum() + self.fixed_per_day * days,
+            netted=pd.factorize(times.floor("h"))[0] if nets_hourly else None,
         )
 
 
@@ -110,6 +114,7 @@ class Prices:
     peaks: tuple[Peak, ...]
     reactive_peaks: tuple[Peak, ...]
     fixed: float
+    netted: Ints | None = None  # for each step, its period of netting, if that is longer
 
     def for_meter(self, has_loads: bool) -> "Prices":
         """A meter that only a unit stands behind pays no fixed charge."""
@@ -129,7 +134,10 @@ class Prices:
 
     def bill(self, drawn_kva: Complexes, hours: Floats | float) -> Bill:
         """The meter nets import against export within each step, of so many `hours`."""
-        bought_kwh, sold_kwh = (np.maximum(sign * drawn_kva.real, 0.0) * hours for sign in (1, -1))
+        net_kw = drawn_kva.real
+        if self.netted is not None:
+            net_kw = (np.bincount(self.netted, net_kw) / np.bincount(self.netted))[self.netted]
+        bought_kwh, sold_kwh = (np.maximum(sign * net_kw, 0.0) * hours for sign in (1, -1))
         energy, credited_kwh = float(self.buy @ bought_kwh), sold_kwh.copy()
         if self.wholesale is not None:
             order = np.argsort(-self.sell, kind="stable")

@@ -122,9 +122,7 @@ class ClassicModel:
 
     def _flows(self, amps: Complexes) -> Complexes:
         """At nominal voltage, as both models take it."""
-        branches = self._feeder.branches
-        power = self._at_conductor.sum(axis=1)[:, None] * np.conj(amps)
-        return (branches.line_flows @ amps + branches.winding_flows @ power).T
+        return self._feeder.branches.flows(self._nominal.sum(axis=1)[:, None], amps).T
 
     def _tree(self, series: Sparse) -> Sparse:
         """The admittance matrix of the tree alone. The branches outside it carry nothing."""

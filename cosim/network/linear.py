@@ -48,11 +48,13 @@ class Topology:
         )
         self.conductor_nodes = pick[feeder.branches.conductor_node]
         self.conductor_change = self.conductor_nodes @ self.node_change
-        # What leaves the source's bus on each phase is what the source gives.
-        buses = [feeder.buses[name] for name in dict.fromkeys(feeder.source_buses)]
-        on_phase = np.zeros((3, self.nodes + 1))
-        for phase, node in ((phase, bus.index[phase]) for bus in buses for phase in bus.phases):
-            on_phase[(phase - 1) % 3, node] = 1
+        self.product_change = self.node_change[feeder.branches.product_node]
+        # What leaves a source's bus on each phase is what that source gives.
+        buses = [feeder.buses[name] for name in feeder.supply_points]
+        on_phase = np.zeros((3 * len(buses), self.nodes + 1))
+        for k, bus in enumerate(buses):
+            for phase in bus.phases:
+                on_phase[3 * k + (phase - 1) % 3, bus.index[phase]] = 1
         self.source_conductors = sparse.csr_array(on_phase[:, feeder.branches.conductor_node])
         ends = on_phase[:, legs.plus] + on_phase[:, legs.minus]
         self.source_sites = (ends / np.maximum(ends.sum(axis=0), 1)) @ self.leg_owner
@@ -80,7 +82,10 @@ class StepModel:
         power_change = _scaled(np.conj(amps), topology.conductor_change) + _scaled(
             volts[branches.conductor_node], amp_change.conj()
         )
-        self._flows = branches.line_flows @ amp_change + branches.winding_flows @ power_change
+        product_change = _scaled(
+            np.conj(amps[branches.product_conductor]), topology.product_change
+        ) + _scaled(volts[branches.product_node], amp_change[branches.product_conductor].conj())
+        self._flows = branches.line_flows @ amp_change + branches.winding_flows @ product_change
         self._source = topology.source_conductors @ power_change / 1000
         self._losses = np.asarray(power_change.sum(axis=0)).real / 1000
         across = volts[feeder.meters.plus] - volts[feeder.meters.minus]

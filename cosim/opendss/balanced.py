@@ -7,7 +7,8 @@ import numpy as np
 
 from cosim.model.balanced import Attachment, Balanced, Branch
 from cosim.model.errors import Note
-from cosim.opendss.private_copy import PrivateCopy
+from cosim.opendss.engine import Engine
+from cosim.opendss.private_copy import PrivateCopy, run_line
 from cosim.opendss.shape_checks import ShapeDeclarations
 from cosim.opendss.syntax import array, number
 
@@ -16,7 +17,8 @@ _UNRATED_KVA = 1e9
 _CONSTANT_POWER = "model=1 vminpu=0.5 vmaxpu=1.5"
 
 
-def balanced_copy(feeder: Balanced) -> PrivateCopy:
+def balanced_copy(feeder: Balanced, dss: Engine) -> PrivateCopy:
+    """Leaves `dss` with the model loaded."""
     lines = [("Set DefaultBaseFrequency=60", feeder.name), *_elements(feeder)]
     lines += [(f"Set voltagebases={array(sorted(set(feeder.kv.values())))}", feeder.name)]
     lines += [("CalcVoltageBases", feeder.name)]
@@ -27,8 +29,9 @@ def balanced_copy(feeder: Balanced) -> PrivateCopy:
     if all(branch.ohms == branch.zero_sequence_ohms for branch in feeder.branches):
         message = "Without zero-sequence impedances, a one-phase unit moves the voltage too little"
         notes.append(Note("assumption", message))
-    script, origins = zip(*lines, strict=True)
-    return PrivateCopy(script, origins, {}, {}, ShapeDeclarations(), tuple(notes))
+    for line, place in lines:
+        run_line(dss, line, place)
+    return PrivateCopy(tuple(line for line, _ in lines), {}, {}, ShapeDeclarations(), tuple(notes))
 
 
 def _elements(feeder: Balanced) -> Iterator[tuple[str, str]]:
@@ -84,7 +87,10 @@ def _attachment(own: Attachment, kv: float) -> Iterator[tuple[str, str]]:
     if own.kind == "load":
         yield "Load", f"{at} kw={number(kw)} kvar={number(kvar)} {_CONSTANT_POWER} vlowpu=0.4"
     elif own.kind == "generator":
-        yield "Generator", f"{at} kw={number(kw)} kvar={number(kvar)} {_CONSTANT_POWER}"
+        yield (
+            "Generator",
+            f"{at} kw={number(kw)} kvar={number(kvar)} {_CONSTANT_POWER} status=fixed",
+        )
     else:
         if kvar:
             yield "Capacitor" if kvar < 0 else "Reactor", f"{at} kvar={number(abs(kvar))}"

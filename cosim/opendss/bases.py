@@ -12,7 +12,9 @@ from cosim.opendss.wiring import Element, groups
 # Windings are often rated above the nominal voltage (433 V for 400 V), and seldom below it
 # (460 V for 480 V). Neighbouring levels, such as 12.47 and 13.2 kV, must not pass for each other.
 _LOWEST_SHARE_OF_RATING, _HIGHEST_SHARE_OF_RATING = 0.89, 1.045
-_ASKED_FITS_WITHIN = 0.25
+# The study's own word counts for more, unless that voltage is plainly another level's.
+_HIGHEST_ASKED_SHARE = 1.11
+_CENTRE_TAPS_BELOW_V = 300
 
 NodeIndex = Mapping[str, Mapping[int, int]]  # bus -> node number -> node index
 
@@ -42,23 +44,34 @@ def node_bases_v(
 ) -> Floats:
     """Line-to-neutral volts: the study's, else the master's if it fits, else the rated."""
     ratings = _zone_ratings(zone, rated, volts)
-    asked_v = [1000 * kv / np.sqrt(3) for kv in asked_kv]
+    usual_v = {level: next(v for v in own if own[v]) for level, own in ratings.items()}
+    spare_kv = [kv for kv in asked_kv if not any(_asked_v([kv], v) for v in usual_v.values())]
     base_v = np.ones(len(volts))
     for bus, nodes in index.items():
-        at = list(nodes.values())
-        base_v[at] = _base_v(declared_v[bus], ratings.get(zone[at[0]], {}), asked_v)
+        at, own_v = list(nodes.values()), declared_v[bus]
+        if (level := zone[at[0]]) not in ratings:
+            base_v[at] = own_v or np.inf  # nothing feeds a zone without a source or winding
+            continue
+        base_v[at] = (
+            _asked_v(asked_kv, usual_v[level])
+            or _asked_v(spare_kv, usual_v[level], _HIGHEST_ASKED_SHARE)
+            or (own_v if any(_fits(own_v, v) for v in ratings[level]) else usual_v[level])
+        )
     return base_v
 
 
-def _base_v(declared_v: float, rated_v: Mapping[float, bool], asked_v: Sequence[float]) -> float:
-    if not rated_v:
-        return declared_v or np.inf  # nothing feeds a zone without a source or winding
-    usual_v = next(v for v, is_usual in rated_v.items() if is_usual)
-    nearest_v = min(asked_v, key=lambda v: abs(v / usual_v - 1), default=np.inf)
-    if abs(nearest_v / usual_v - 1) < _ASKED_FITS_WITHIN:
-        return nearest_v
-    fits = any(_LOWEST_SHARE_OF_RATING < declared_v / v < _HIGHEST_SHARE_OF_RATING for v in rated_v)
-    return declared_v if fits else usual_v
+def _fits(base_v: float, rated_v: float, highest: float = _HIGHEST_SHARE_OF_RATING) -> bool:
+    return _LOWEST_SHARE_OF_RATING < base_v / rated_v < highest
+
+
+def _asked_v(
+    asked_kv: Sequence[float], rated_v: float, highest: float = _HIGHEST_SHARE_OF_RATING
+) -> float | None:
+    """A listed voltage is line to line. At a small service it may span a centre tap, or one leg."""
+    ratios = (np.sqrt(3), 2, 1) if rated_v < _CENTRE_TAPS_BELOW_V else (np.sqrt(3),)
+    options = [1000 * kv / ratio for kv in asked_kv for ratio in ratios]
+    fitting = [v for v in options if _fits(v, rated_v, highest)]
+    return min(fitting, key=lambda v: abs(v / rated_v - 1), default=None)
 
 
 def _zone_ratings(
@@ -84,7 +97,7 @@ def _zone_ratings(
     ratings = {}
     for level in {*to_neutral, *others}:
         # On a high-leg delta only the centre-tapped winding tells the true base.
-        centre_tap = to_neutral[level] and max(to_neutral[level]) < 300
+        centre_tap = to_neutral[level] and max(to_neutral[level]) < _CENTRE_TAPS_BELOW_V
         found = to_neutral[level] + ([] if centre_tap else others[level])
         usual_v = median_low(found)
         ratings[level] = {v: v == usual_v for v in found}

@@ -148,9 +148,19 @@ def remembering(dss: Engine) -> tuple[str, ...]:
     return tuple(found)
 
 
-def reads_clock(dss: Engine) -> bool:
-    timed = [n for n in each(dss, "CapControl") if dss.Properties.Value("Type").lower() == "time"]
-    return bool(timed or list(each(dss, "Storage")))
+def timed(dss: Engine) -> tuple[str, ...]:
+    """Elements that act on the time of day."""
+    value = dss.Properties.Value
+    found = [name for name in each(dss, "CapControl") if value("Type").lower() == "time"]
+    for name in each(dss, "StorageController"):
+        modes = (value("ModeDischarge").lower(), value("ModeCharge").lower())
+        found += [name] * any(mode in ("time", "follow", "schedule") for mode in modes)
+    for name in each(dss, "Storage"):
+        # Without triggers, the engine does not look at the time to charge either.
+        has_triggers = float(value("DischargeTrigger")) or float(value("ChargeTrigger"))
+        is_triggered = has_triggers and value("DispMode").lower() not in ("external", "follow")
+        found += [name] * bool(is_triggered and float(value("TimeChargeTrig")) > 0)
+    return tuple(found)
 
 
 def driven_units(dss: Engine) -> list[str]:

@@ -60,27 +60,24 @@ def describe(
     encoding: str | None,
 ) -> LoadedFeeder:
     """Runs the user's model, so call it through `load_feeder`, which survives a crash."""
-    copy = balanced_copy(balanced) if balanced else copy_model(master, place, engine(), encoding)
-    files = {FEEDER_SCRIPT: "\n".join([*copy.lines, ""]).encode(), **copy.data}
     try:
-        with compiled({MASTER: "\n".join(OPENING).encode(), **files}) as dss:
+        with compiled({MASTER: "\n".join(OPENING).encode(), FEEDER_SCRIPT: b""}) as dss:
+            copy = (
+                balanced_copy(balanced, dss)
+                if balanced
+                else copy_model(master, place, dss, encoding)
+            )
             if not dss.Basic.NumCircuits():
                 raise InputError(
                     master.name, "it defines no circuit. Name the file that has `New Circuit`."
                 )
-            return _describe(dss, master.name, copy, files, voltage_bases_kv)
-    except ScriptError as error:
-        known = error.file == FEEDER_SCRIPT and 0 < error.line <= len(copy.origins)
-        where = copy.origins[error.line - 1] if known else master.name
-        raise InputError(where, f"OpenDSS says: {error.reason} Correct this line.") from None
+            return _describe(dss, master.name, copy, voltage_bases_kv)
     except engine().DSSException as error:
         reason = ScriptError(str(error)).reason
         raise InputError(master.name, f"OpenDSS says: {reason} Correct the model.") from None
 
 
-def _describe(
-    dss: Engine, name: str, copy: PrivateCopy, files: Mapping[str, bytes], bases_kv: Sequence[float]
-) -> LoadedFeeder:
+def _describe(dss: Engine, name: str, copy: PrivateCopy, bases_kv: Sequence[float]) -> LoadedFeeder:
     repairs = repair(dss, name)
     dss.Text.Command("MakeBusList")
     solved = solve_snapshot(dss)
@@ -101,7 +98,7 @@ def _describe(
     regulators = controls.read_regulators(dss, deliveries, node_index)
     capacitors, remembers = controls.switched_capacitors(dss), controls.remembering(dss)
     capacitor_controls = controls.read_capacitor_controls(dss, deliveries)
-    reads_clock = controls.reads_clock(dss)
+    timed = controls.timed(dss)
 
     no_load = solve_no_load(dss, node_names)
     if not np.isfinite(no_load.volts).all():
@@ -144,7 +141,7 @@ def _describe(
         dead_nodes=tuple(node_names[i - 1] for i in np.flatnonzero(nodes.dead)),
         meshed=nodes.meshed,
         remembers=remembers,
-        reads_clock=reads_clock,
+        timed=timed,
         generation_multiplier=dss.Solution.GenMult(),
         notes=(),
     )
@@ -153,6 +150,7 @@ def _describe(
     snapshot = Snapshot(solved, source_kw, losses_kw, meters.read_pu(volts))
     commands = (*repairs.commands, "MakeBusList", *rebasing)
     feeder = replace(feeder, notes=tuple(notes))
+    files = {FEEDER_SCRIPT: "\n".join([*copy.lines, ""]).encode(), **copy.data}
     return LoadedFeeder(feeder, files, commands, own, copy.hashes, snapshot)
 
 
@@ -170,7 +168,9 @@ def _base_notes(rebased: Sequence[Bus], asked_kv: Sequence[float]) -> list[Note]
     inferred = tuple(
         f"{bus.name} at {bus.base_v:.5g} V to neutral"
         for bus in rebased
-        if not np.isclose(asked_kv, bus.base_v * np.sqrt(3) / 1000).any()
+        if not np.isclose(
+            np.reshape(asked_kv, (-1, 1)), bus.base_v * np.array([np.sqrt(3), 2, 1]) / 1000
+        ).any()
     )
     message = (
         "Voltage bases were missing or did not fit, and come from the source and transformer "

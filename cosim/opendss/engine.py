@@ -1,5 +1,6 @@
 """Access to an OpenDSS engine that nothing else in the process shares."""
 
+import json
 import re
 import tempfile
 import threading
@@ -87,6 +88,11 @@ def activate(dss: Engine, element: str) -> None:
     # The engine keeps the previous element active when it does not know a name.
     if dss.Circuit.SetActiveElement(element) < 0:
         raise KeyError(element)
+
+
+def was_given(dss: Engine, *properties: str) -> bool:
+    """Whether the script set any of these on the active element, as opposed to a default."""
+    return not json.loads(dss.Element.ToJSON()).keys().isdisjoint(properties)
 
 
 def numbers(text: str) -> list[float]:

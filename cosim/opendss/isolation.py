@@ -103,7 +103,8 @@ def warm_up() -> None:
 
 
 def _import_engine() -> None:
-    import_module("cosim.opendss.describe").engine()
+    import_module("cosim.opendss.describe")
+    import_module("cosim.opendss.vocabulary").vocabulary()
 
 
 def _close(children: list[Child]) -> None:

@@ -23,7 +23,7 @@ def read_devices(dss: Engine) -> tuple[tuple[Device, ...], tuple[Device, ...]]:
         Device(name, *where(), float(value("kW")), float(value("kvar")), value("Class"))
         for name in each(dss, "Load")
     )
-    kinds = ("PVSystem", "Generator", "Storage")
+    kinds = ("PVSystem", "Generator", "Storage", "IndMach012", "Isource", "VCCS")
     return loads, tuple(Device(name, *where()) for kind in kinds for name in each(dss, kind))
 
 

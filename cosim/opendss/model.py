@@ -3,23 +3,27 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from cosim.model.community import Customer
 from cosim.model.connection import Connection
 from cosim.model.design import Design
 from cosim.model.errors import Note
 from cosim.model.feeder import Feeder
 from cosim.model.profiles import Profiles
+from cosim.opendss.clock import Clock
 from cosim.opendss.describe import FEEDER_SCRIPT, OPENING, LoadedFeeder
 from cosim.opendss.engine import MASTER
 from cosim.opendss.island import write_island
 from cosim.opendss.loads import write_loads
-from cosim.opendss.shapes import Script, clock_offset_steps, write_time
+from cosim.opendss.shapes import Script, write_time
+from cosim.opendss.syntax import quoted
 from cosim.opendss.translate import write_design
 
 # InvControl's step factor, unless steep curves need a gentler one. The engine's automatic factor
 # takes twice the iterations, and remembers earlier steps in a way that no chunk can restore.
 USUAL_DAMPING = 0.5
-_STUDY, _DESIGN = "study.dss", "design.dss"
+_STUDY, _DESIGN, _REPLAY = "study.dss", "design.dss", "Replay.dss"
 
 
 @dataclass(frozen=True)
@@ -32,10 +36,19 @@ class Circuit:
     prefix: str  # of every name that cosim adds
     notes: tuple[Note, ...]
     customers: tuple[Customer, ...] = ()  # whose demand is recorded
+    flat_out: tuple[str, ...] = ()  # generation that is only assumed to run all the time
+    overload_from: float = np.inf  # flows above this share of their rating are recorded one by one
 
     @property
-    def offset_steps(self) -> int:
-        return clock_offset_steps(self.feeder, self.profiles.horizon)
+    def clock(self) -> Clock:
+        return Clock.of(self.feeder, self.profiles.horizon)
+
+    @property
+    def fresh_starts(self) -> frozenset[int]:
+        """The steps at which controls and stores start again as the master leaves them."""
+        feeder, horizon = self.feeder, self.profiles.horizon
+        has_state = feeder.regulators or feeder.switched_capacitors or feeder.remembers
+        return frozenset(run.start for run in horizon.cycles if has_state and horizon.has_scenarios)
 
 
 @dataclass(frozen=True)
@@ -69,9 +82,9 @@ def build_circuit(
     prefix, script_text = "cosim", b"".join(loaded.files[FEEDER_SCRIPT].lower().split())
     while f".{prefix}_".encode() in script_text:
         prefix += "x"
-    script = Script(profiles.horizon.step_s, clock_offset_steps(feeder, profiles.horizon))
+    script = Script(Clock.of(feeder, profiles.horizon))
     script.lines += loaded.repairs
-    notes = write_time(script, loaded.own, profiles, prefix)
+    notes = write_time(script, feeder, loaded.own, profiles, prefix)
     write_loads(script, feeder, loaded.own, profiles, prefix)
     if grid_former is not None:
         feeder = write_island(script, feeder, grid_former, former_pu, prefix)
@@ -82,12 +95,23 @@ def build_circuit(
         message = "The time series runs on one worker, because these carry state from step to step"
         notes.append(Note("assumption", message, feeder.remembers))
     files = {**loaded.files, **script.files, _STUDY: script.text()}
-    return Circuit(feeder, profiles, files, prefix, (*feeder.notes, *notes), customers)
+    flat_out = loaded.own.flat_out + (() if "pv" in profiles.output else loaded.own.shapeless_pv)
+    return Circuit(feeder, profiles, files, prefix, (*feeder.notes, *notes), customers, flat_out)
+
+
+def without_flat_out(circuit: Circuit) -> Overlay:
+    """The bare feeder, with the generation that was assumed to run all the time standing still."""
+    overlay, off = build_overlay(circuit, Design()), f"{circuit.prefix}_off"
+    lines = [f"New LoadShape.{off} npts=1 interval=1 mult=[0] qmult=[0]"]
+    lines += [f"Edit {quoted(name)} yearly={off}" for name in circuit.flat_out]
+    return replace(overlay, files=overlay.with_script("\n".join([*lines, ""])))
 
 
 def with_design(circuit: Circuit, overlay: Overlay) -> Circuit:
     """The circuit with a design as part of the feeder, so that more can go on top."""
-    own = {name: text for name, text in overlay.files.items() if name not in (MASTER, _DESIGN)}
+    own = {
+        name: text for name, text in overlay.files.items() if name not in (MASTER, _DESIGN, _REPLAY)
+    }
     script = circuit.files[_STUDY] + overlay.files[_DESIGN]
     return replace(
         circuit,
@@ -105,14 +129,16 @@ def fast_overlay(circuit: Circuit, design: Design) -> Overlay:
 def build_overlay(
     circuit: Circuit, design: Design, damping: float | None = USUAL_DAMPING
 ) -> Overlay:
-    horizon = circuit.profiles.horizon
-    script = Script(horizon.step_s, circuit.offset_steps)
+    horizon, script = circuit.profiles.horizon, Script(circuit.clock)
     elements = write_design(
         script, design, circuit.feeder, circuit.profiles, circuit.prefix, damping
     )
-    hour, second = divmod(circuit.offset_steps * horizon.step_s, 3600)
+    hour, second = script.clock.hour_and_second(0)
+    in_parts = script.clock.has_gaps or len(circuit.fresh_starts) > 1
     master = [
-        f"! Solve replays {horizon.steps} steps of {horizon.step_s} s from {horizon.start}.",
+        f"! Compile {_REPLAY} to replay the study, one scenario or month at a time."
+        if in_parts
+        else f"! Solve replays {horizon.steps} steps of {horizon.step_s} s from {horizon.start}.",
         "! To step through them, Set number=1 and Solve once for each.",
         *OPENING,
         f"Redirect {_STUDY}",
@@ -125,4 +151,14 @@ def build_overlay(
         "",
     ]
     files = {MASTER: "\n".join(master).encode(), _DESIGN: script.text(), **script.files}
+    files |= {_REPLAY: _replay(circuit)} if in_parts else {}
     return Overlay(design, elements, files, damping is None and design.has_curves)
+
+
+def _replay(circuit: Circuit) -> bytes:
+    clock, fresh, lines = circuit.clock, circuit.fresh_starts | {0}, []
+    for run in circuit.profiles.horizon.runs:
+        hour, second = clock.hour_and_second(run.start)
+        lines += [f"Redirect {MASTER}"] * (run.start in fresh)
+        lines += [f"Set number={len(run)} hour={hour} sec={second}", "Solve"]
+    return "\n".join([*lines, ""]).encode()

@@ -1,101 +1,39 @@
 """A private, self-contained copy of the user's model: one script and its data files.
 
 The engine only ever sees the copy, so it cannot write beside the user's files, and the copy can
-travel to a worker or into a results folder.
+travel to a worker or into a results folder. Each line is written anew, with its variables replaced
+and its properties named in full, so what is checked is what the engine reads. The line is then run,
+since only the engine knows what the next one will refer to.
 """
 
-import os
 import re
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import takewhile
 from pathlib import Path
 
-from cosim.inputs.text import decode, read_bytes, sha256
 from cosim.model.errors import InputError, Note, suggest
-from cosim.opendss.confinement import Confinement, with_variables
-from cosim.opendss.engine import Engine
-from cosim.opendss.shape_checks import ShapeDeclarations, refuse_decimal_commas
+from cosim.opendss.engine import Engine, ScriptError
+from cosim.opendss.model_files import ModelFiles
+from cosim.opendss.shape_checks import ShapeDeclarations
 from cosim.opendss.syntax import Token, code_lines, expand, tokens
+from cosim.opendss.vocabulary import Keywords, keywords, vocabulary
 
-# Commands that build or change a circuit. The engine's others report, draw, write or run programs.
-_BUILDING = frozenset(
-    [
-        "new",
-        "edit",
-        "more",
-        "m",
-        "~",
-        "select",
-        "enable",
-        "disable",
-        "open",
-        "close",
-        "clear",
-        "clearall",
-        "reset",
-        "init",
-        "sample",
-        "buildy",
-        "calcvoltagebases",
-        "setkvbase",
-        "makebuslist",
-        "reprocessbuses",
-        "allocateloads",
-        "makeposseq",
-        "reduce",
-        "remove",
-        "reconductor",
-        "rephase",
-        "setloadandgenkv",
-        "batchedit",
-        "interpolate",
-        "setbusxy",
-        "var",
-    ]
-)
-# Options that the study decides, or that make the engine write files.
-_DROPPED_OPTIONS = frozenset(
-    [
-        "mode",
-        "number",
-        "stepsize",
-        "h",
-        "hour",
-        "sec",
-        "time",
-        "datapath",
-        "editor",
-        "demandinterval",
-        "diverbose",
-        "casename",
-        "log",
-        "recorder",
-        "querylog",
-        "tracecontrol",
-        "overloadreport",
-        "voltexceptionreport",
-        "showexport",
-        "showreports",
-        "registryupdate",
-        "eventlogdefault",
-        "dssvisualizationtool",
-        "parallel",
-        "activeactor",
-        "cpu",
-    ]
-)
-_FILE_PROPERTY = re.compile(r"(?:.*\.)?(?:(?:pq)?csv|sng|dbl)(?:f|fi|fil|file)?")
-_FILE_ARRAY = re.compile(r"\s*(?:sng|dbl)?file\s*=", re.IGNORECASE)
 _MOST_NESTED = 40
-_MOST = {"lines": 5_000_000, "files read": 50_000, "MB": 2000, "snapshot solves": 500}
+_MOST_POINTS = 20_000_000
 _ROOM_TO_SOLVE = "Set maxiterations=100 maxcontroliter=500"
+# A mapped shape cannot be resampled, and a trace is a file that grows with every step.
+_LEFT_OUT = ("memorymapping", "debugtrace")
+# The engine names files after elements, and writes their names into commands of its own.
+_UNSAFE_NAME = re.compile(r"\.\.[/\\]|[/\\]\.\.|=")
+_REPHASE = "StartLine PhaseDesignation EditString ScriptFileName StopAtTransformers"
 
 
 @dataclass(frozen=True)
 class PrivateCopy:
     lines: tuple[str, ...]
-    origins: tuple[str, ...]  # "Lines.dss, line 12" for each line
     data: Mapping[str, bytes]
     hashes: Mapping[str, str]  # of the user's files, by path from the master's folder
     shapes: ShapeDeclarations
@@ -103,204 +41,233 @@ class PrivateCopy:
 
 
 def copy_model(master: Path, place: str, dss: Engine, encoding: str | None) -> PrivateCopy:
-    """Follow a master file's redirects. `dss` only supplies keywords and properties."""
-    executive = dss.Executive
-    copier = _Copier(
-        root=master.parent,
-        folder=master.parent,
-        commands=[executive.Command(i + 1).lower() for i in range(executive.NumCommands())],
-        options=[executive.Option(i + 1).lower() for i in range(executive.NumOptions())],
-        confinement=Confinement(dss),
-        encoding=encoding,
-    )
+    """Follow a master file's redirects, and leave `dss` with the model loaded."""
+    files = ModelFiles(master.parent, master.parent, Path(dss.Basic.DataPath()), encoding)
+    copier = _Copier(dss, files)
     copier.follow(master, place)
     return copier.finish()
 
 
-@dataclass
+def run_line(dss: Engine, line: str, place: str) -> None:
+    try:
+        dss.Text.Command(line)
+    except dss.DSSException as error:
+        reason = ScriptError(str(error)).reason
+        raise InputError(place, f"OpenDSS says: {reason} Correct this line.") from None
+
+
 class _Copier:
-    root: Path
-    folder: Path
-    commands: list[str]
-    options: list[str]
-    confinement: Confinement
-    encoding: str | None
-    lines: list[tuple[str, str]] = field(default_factory=list)
-    data: dict[str, bytes] = field(default_factory=dict)
-    data_names: dict[Path, str] = field(default_factory=dict)
-    hashes: dict[str, str] = field(default_factory=dict)
-    variables: dict[str, str] = field(default_factory=dict)
-    open_files: list[Path] = field(default_factory=list)
-    shapes: ShapeDeclarations = field(default_factory=ShapeDeclarations)
-    skipped: Counter[str] = field(default_factory=Counter)
-    recased: dict[str, None] = field(default_factory=dict)
-    lost_coordinates: list[str] = field(default_factory=list)
-    in_snapshot: bool = True
-    counts: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_MOST, 0.0))
-    listings: dict[Path, dict[str, str]] = field(default_factory=dict)
+    def __init__(self, dss: Engine, files: ModelFiles) -> None:
+        self._dss, self._files, self._vocabulary = dss, files, vocabulary()
+        self._lines: list[str] = []
+        self._open_files: list[Path] = []
+        self._generated: dict[str, str] = {}  # scripts that the model has the engine write
+        self._shapes = ShapeDeclarations()
+        self._skipped = Counter[str]()
+        self._lost_coordinates: list[str] = []
+        self._cut_short: list[str] = []
+        self._in_snapshot = True
 
     def follow(self, path: Path, place: str) -> None:
-        if path.resolve() in self.open_files:
+        files = self._files
+        if path.resolve() in self._open_files:
             raise InputError(
                 place, f'"{path.name}" redirects to itself, directly or not. Remove this line.'
             )
-        if len(self.open_files) == _MOST_NESTED:
+        if len(self._open_files) == _MOST_NESTED:
             raise InputError(place, f"redirects nest over {_MOST_NESTED} deep. Flatten them.")
-        text = decode(self._read(path, place), self._label(path), self.encoding)
-        self._count("lines", text.count("\n"), place)
-        self.open_files.append(path.resolve())
-        self.folder = path.parent
-        label = self._label(path)
+        text = self._generated.get(path.name.lower())
+        text = files.script(path, place) if text is None else text
+        self._open_files.append(path.resolve())
+        files.folder, label = path.parent, files.label(path)
         for line_number, line in code_lines(text):
-            if words := tokens(line):
-                self._take(line, words, f"{label}, line {line_number}")
-        self.open_files.pop()
+            self._take(tokens(line), f"{label}, line {line_number}")
+        self._open_files.pop()
 
     def finish(self) -> PrivateCopy:
-        skipped = [f"{name} x{count}" for name, count in self.skipped.items()]
+        skipped = [f"{name} x{count}" for name, count in self._skipped.items()]
         findings = [
-            ("File names were matched regardless of letter case", list(self.recased)),
+            ("File names were matched regardless of letter case", list(self._files.recased)),
             ("Commands that report, write or run a time series were left out", skipped),
-            ("Missing coordinate files were left out", self.lost_coordinates),
+            ("Missing coordinate files were left out", self._lost_coordinates),
         ]
+        notes = [Note("repair", text, tuple(names)) for text, names in findings if names]
+        if self._cut_short:
+            message = "OpenDSS ignores what follows an empty value or a stray comma on a line"
+            notes.append(Note("suspicion", message, tuple(self._cut_short)))
         return PrivateCopy(
-            lines=tuple(line for line, _ in self.lines),
-            origins=tuple(origin for _, origin in self.lines),
-            data=self.data,
-            hashes=self.hashes,
-            shapes=self.shapes,
-            notes=tuple(Note("repair", text, tuple(names)) for text, names in findings if names),
+            tuple(self._lines), self._files.data, self._files.hashes, self._shapes, tuple(notes)
         )
 
-    def _take(self, line: str, words: list[Token], place: str) -> None:
-        command, arguments = "", words
-        if words[0].name in ("", "command"):
-            first = with_variables(words[0].value, self.variables)
-            command, arguments = expand(first, self.commands), words[1:]
-            if command not in self.commands:
-                remedy = suggest(command, self.commands, "Correct it, or start a comment with !.")
-                raise InputError(place, f'"{first[:40]}" is not an OpenDSS command. {remedy}')
-        self.confinement.check(command, arguments, self.variables, place)
-        if command in ("redirect", "compile"):
-            before = self.folder
-            self.follow(self._locate(self._argument(arguments, place), ".dss"), place)
-            self.folder = before if command == "redirect" else self.folder
-        elif command == "cd":
-            self.folder = self._locate(self._argument(arguments, place))
-        elif command in ("set", "solve"):
-            self._take_options(command, line, arguments, place)
-        elif command in ("buscoords", "latlongcoords"):
-            name = self._argument(arguments, place)
-            if self._locate(name).is_file():
-                self.lines.append((f"{command} {self._copy_data(name, place)}", place))
-            else:
-                self.lost_coordinates.append(name)
-        elif command in _BUILDING or not command:
-            if command == "var":
-                for word in arguments:
-                    self.variables[word.name] = with_variables(word.value, self.variables)
-            self.shapes.read(command, arguments, place)
-            self.lines.append((self._with_copied_data(line, words, place), place))
+    def _take(self, words: list[Token], place: str) -> None:
+        words = [self._resolved(word, place) if "@" in word.value else word for word in words]
+        if not words or not words[0].value:
+            return
+        if words[0].name not in ("", "command"):
+            self._assign(words, place)
+            return
+        commands, arguments = self._vocabulary.commands, words[1:]
+        command = commands.full_name(words[0].value, place)
+        commands.check(command, None, place)
+        if command in commands.no_effect:
+            self._skipped[command] += 1
+        elif command in ("new", "edit", "batchedit"):
+            self._edit(commands.spelling[command], arguments, place)
+        elif command in ("more", "m", "~"):
+            self._more(arguments, place)
+        elif command in ("set", "solve", "solveall"):
+            self._set(command, arguments, place)
+        elif command in ("redirect", "compile", "cd", "buscoords", "latlongcoords"):
+            if not arguments:
+                raise InputError(place, "this needs a file name. Add one, or remove the line.")
+            self._use_file(command, arguments[0].value, place)
+        elif command == "rephase":
+            self._rephase(arguments, place)
+        elif command in ("?", "get"):
+            with suppress(InputError):  # a query only matters for the element that it selects
+                self._keep(command, arguments, place)
         else:
-            self.skipped[command] += 1
+            if command == "var":
+                self._files.variables |= {word.name: word.value for word in arguments if word.name}
+            # Estimate allocates the loads, and then opens a report.
+            spelt = "AllocateLoads" if command == "estimate" else commands.spelling[command]
+            self._keep(spelt, arguments, place)
 
-    def _take_options(self, command: str, line: str, arguments: list[Token], place: str) -> None:
-        kept = []
-        position = -1
-        for word in arguments:
-            # An option without a name is the one after the last.
-            option = (
-                expand(word.name, self.options) or self.options[(position + 1) % len(self.options)]
+    def _keep(self, command: str, words: Iterable[Token], place: str) -> None:
+        line = " ".join([command, *(word.text for word in words)])
+        run_line(self._dss, line, place)
+        self._lines.append(line)
+
+    def _resolved(self, word: Token, place: str) -> Token:
+        """With the engine's own value for a variable, which it looks for at the start of a word."""
+
+        def looked_up(own: Token) -> str:
+            if not own.value.startswith("@"):
+                return own.value
+            run_line(self._dss, f"var {replace(own, name='').text}", place)
+            return self._dss.Text.Result()
+
+        if (value := looked_up(word)) == word.value:
+            return word
+        if looked_up(resolved := word.with_value(value)) != value:
+            raise InputError(
+                place, f"the variable {word.value[:40]} holds another variable. Write its value."
             )
-            position = self.options.index(option) if option in self.options else -1
-            if option == "mode":
-                self.in_snapshot = word.value.lower()[:1] == "s"
-            elif option == "datapath" and self._locate(word.value).is_dir():
-                self.folder = self._locate(word.value)
-            if option not in _DROPPED_OPTIONS:
-                kept.append(f"{option}=" * (not word.name) + line[word.start : word.end])
-        if kept:
-            self.lines.append((f"Set {' '.join(kept)}", place))
-        if command == "solve" and self.in_snapshot:
-            self._count("snapshot solves", 1, place)
-            # Kept because it may place the taps that the master then freezes.
-            self.lines += [(_ROOM_TO_SOLVE, place), ("Solve", place)]
-        elif command == "solve":
-            self.skipped[command] += 1
+        return resolved
 
-    def _with_copied_data(self, line: str, words: list[Token], place: str) -> str:
-        """The line without its comment, pointing at copies of the files that it reads."""
-        line = line[: words[-1].end]
-        for word in reversed(words):
-            if _FILE_PROPERTY.fullmatch(word.name):
-                binary = not re.search(r"csv[a-z]*$", word.name)
-                new = f"{word.name}={self._copy_data(word.value, place, binary)}"
-            elif _FILE_ARRAY.match(word.value):
-                file, *rest = tokens(word.value)
-                copy = self._copy_data(file.value, place, file.name != "file", bool(rest))
-                new = f"{word.name}=" * bool(word.name)
-                new += f"({file.name}={copy}{word.value[file.end :]})"
-            elif word.name.startswith("memorym"):
-                new = ""  # A mapped shape cannot be resampled.
-            else:
-                continue
-            line = line[: word.start] + new + line[word.end :]
-        return line
+    def _assign(self, words: list[Token], place: str) -> None:
+        """A line such as `Load.a.kw=5`. What it leaves out is the active object's."""
+        target, _, name = words[0].name.rpartition(".")
+        if target:
+            self._keep("Set", [Token("object", "").with_value(target)], place)
+        if not self._dss.Basic.NumCircuits() or not (active := self._dss.Element.Name()):
+            raise InputError(place, f'"{name}" belongs to no element. Put a New or Edit before it.')
+        named = Token("", "").with_value(active)
+        self._edit("Edit", [named, replace(words[0], name=name), *words[1:]], place)
 
-    def _copy_data(self, name: str, place: str, binary: bool = False, columns: bool = False) -> str:
-        path = self._locate(name)
-        if path not in self.data_names:
-            content = self._read(path, place)
-            if not binary:
-                text = decode(content, self._label(path)).rstrip() + "\n"
-                if not columns:
-                    refuse_decimal_commas(text, self._label(path))
-                content = text.encode()
-            plain = re.sub(r"[^A-Za-z0-9_.]", "_", path.name)[-60:]
-            self.data_names[path] = f"data/{len(self.data) + 1}_{plain}"
-            self.data[self.data_names[path]] = content
-        return self.data_names[path]
-
-    def _locate(self, name: str, suffix: str = "") -> Path:
-        """Find a path as Windows would, in any letter case and with either slash."""
-        for variable in sorted(self.variables, key=len, reverse=True):
-            value = self.variables[variable].replace("\\", "/")
-            name = re.sub(re.escape(variable), value, name, flags=re.IGNORECASE)
-        path = self.folder
-        for part in Path(name.strip().replace("\\", "/")).parts:
-            if not (path / part).exists() and path.is_dir():
-                if path not in self.listings:
-                    self.listings[path] = {
-                        p.name.lower(): p.name for p in sorted(path.iterdir(), reverse=True)
-                    }
-                listing = self.listings[path]
-                if match := listing.get(part.lower()) or listing.get(part.lower() + suffix):
-                    self.recased[match], part = None, match
-            path = path / part
-        return path
-
-    def _read(self, path: Path, place: str) -> bytes:
-        content = read_bytes(path, place)
-        self._count("files read", 1, place)
-        self._count("MB", len(content) / 1e6, place)
-        self.hashes[self._label(path)] = sha256(content)
-        return content
-
-    def _count(self, what: str, more: float, place: str) -> None:
-        self.counts[what] += more
-        if self.counts[what] > _MOST[what]:
+    def _edit(self, command: str, arguments: list[Token], place: str) -> None:
+        if not arguments or not "object".startswith(arguments[0].name):
+            raise InputError(place, f"{command} needs an element first, such as Line.main. Add it.")
+        target = arguments[0].value
+        kind = target.partition(".")[0].lower()
+        if command == "New" and _UNSAFE_NAME.search(target):
             raise InputError(
                 place,
-                f"the model has over {_MOST[what]:,} {what}, which is the most. Look for files "
-                "that are redirected to again and again.",
+                f'OpenDSS names files and commands after elements, so "{target}" could write '
+                "outside its folder. Rename it.",
             )
+        if kind != "circuit" or command == "New":  # the engine ignores an edit of the circuit
+            words = self._properties("vsource" if kind == "circuit" else kind, arguments[1:], place)
+            self._keep(command, [replace(arguments[0], name=""), *words], place)
+            if kind == "loadshape" and command != "BatchEdit":
+                self._shapes.read(target, words, place)
 
-    def _label(self, path: Path) -> str:
-        same_drive = path.drive == self.root.drive
-        return Path(os.path.relpath(path, self.root)).as_posix() if same_drive else path.name
+    def _more(self, arguments: list[Token], place: str) -> None:
+        if not self._dss.Basic.NumCircuits():
+            raise InputError(place, "this continues no element. Put New Circuit before it.")
+        kind = self._dss.ActiveClass.ActiveClassName().lower()
+        self._keep("~", words := self._properties(kind, arguments, place), place)
+        if kind == "loadshape":
+            self._shapes.read(self._dss.Element.Name(), words, place)
 
-    @staticmethod
-    def _argument(arguments: list[Token], place: str) -> str:
-        if not arguments:
-            raise InputError(place, "this command needs a file name. Add one, or remove the line.")
-        return arguments[0].value
+    def _properties(self, kind: str, arguments: list[Token], place: str) -> list[Token]:
+        classes = self._vocabulary.classes
+        if kind not in classes:
+            remedy = suggest(kind, classes, "Write an element as Class.name.")
+            raise InputError(place, f'"{kind[:40]}" is not a class of OpenDSS. {remedy}')
+        words = [w for w in self._named(classes[kind], arguments, place) if w.name not in _LEFT_OUT]
+        if kind == "fuse":
+            words = [_as_fuse_state(word) if word.name == "action" else word for word in words]
+        for word in (word for word in words if word.name == "npts"):
+            with suppress(ValueError):
+                if float(word.value) > _MOST_POINTS:
+                    raise InputError(place, f"npts is over {_MOST_POINTS:,}. Correct it.")
+        return [self._with_copied_data(word, classes[kind], place) for word in words]
+
+    def _named(self, known: Keywords, arguments: Sequence[Token], place: str) -> list[Token]:
+        read = list(takewhile(lambda word: word.value, arguments))
+        if any(word.value for word in arguments[len(read) :]):
+            self._cut_short.append(place)
+        return list(known.named(read, place))
+
+    def _with_copied_data(self, word: Token, known: Keywords, place: str) -> Token:
+        if word.name in known.files and word.name not in known.refused:
+            return word.with_value(self._files.copy(word.value, place, "csv" not in word.name))
+        if word.name not in known.arrays or "=" not in word.value:
+            return word
+        file, *rest = [self._resolved(own, place) for own in tokens(word.value)] or [word]
+        kind = expand(file.name, ("file", "dblfile", "sngfile"))
+        if kind not in ("file", "dblfile", "sngfile"):
+            return word
+        copy = Token(kind, self._files.copy(file.value, place, kind != "file", bool(rest)))
+        return word.with_value(" ".join(own.text for own in (copy, *rest)))
+
+    def _set(self, command: str, arguments: list[Token], place: str) -> None:
+        options, files, kept = self._vocabulary.options, self._files, []
+        for word in self._named(options, arguments, place):
+            if word.name == "mode":
+                self._in_snapshot = word.value.lower()[:1] == "s"
+            elif word.name == "datapath" and files.locate(word.value).is_dir():
+                files.folder = files.locate(word.value)
+            elif word.name in options.reproduced:
+                kept.append(self._with_copied_data(word, options, place))
+        if kept:
+            self._keep("Set", kept, place)
+        if command != "set" and self._in_snapshot:
+            files.count("snapshot solves", 1, place)
+            # Kept because it may place the taps that the master then freezes.
+            self._keep(_ROOM_TO_SOLVE, [], place)
+            self._keep("Solve", [], place)
+        elif command != "set":
+            self._skipped[command] += 1
+
+    def _use_file(self, command: str, name: str, place: str) -> None:
+        files = self._files
+        if command == "cd":
+            files.folder = files.locate(name)
+        elif command in ("redirect", "compile"):
+            before, path = files.folder, files.locate(name, ".dss")
+            self.follow(path, place)
+            files.folder = before if command == "redirect" else path.parent
+        elif files.locate(name).is_file():
+            self._keep(command, [Token("", files.copy(name, place))], place)
+        else:
+            self._lost_coordinates.append(name)
+
+    def _rephase(self, arguments: list[Token], place: str) -> None:
+        """It changes nothing itself: it writes a script, which the model may redirect to."""
+        known = keywords("a parameter of Rephase", _REPHASE.split(), {"reproduced": _REPHASE})
+        words = {word.name: word for word in self._named(known, arguments, place)}
+        asked = words.get("scriptfilename", Token("", "RephaseEditScript.DSS")).value
+        words["scriptfilename"] = Token("scriptfilename", "rephase.dss")
+        run_line(self._dss, " ".join(["Rephase", *(word.text for word in words.values())]), place)
+        for path in self._files.scratch.glob("*_rephase.dss"):
+            name = f"{self._dss.Circuit.Name()}_{asked}".lower()
+            self._generated[name] = path.read_text("utf-8")
+            path.unlink()
+
+
+def _as_fuse_state(action: Token) -> Token:
+    """A fuse's `action` writes past the end of an array in the engine. Its `state` does not."""
+    state = "open" if action.value.lower().startswith("o") else "closed"
+    return Token("state", " ".join([state] * 3), "[")

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from cosim.model.arrays import Complexes, Floats, Ints, Sparse
 from cosim.model.feeder import Feeder
+from cosim.model.limits import signed
 from cosim.model.operating_point import OperatingPoint
 from cosim.model.readings import Readings
 from cosim.opendss.engine import activate, node_vector, primitive_admittance
@@ -44,8 +45,8 @@ def measure(circuit: Circuit, overlay: Overlay, steps: Ints, states: Floats) -> 
     )
     volts, flows, unit_kva = (np.zeros((len(steps), w), np.complex64) for w in widths)
     demand_kva = np.zeros((len(steps), len(circuit.customers)), complex)
-    solved, source_kva = np.zeros(len(steps), bool), np.zeros((len(steps), 3), complex)
-    losses_kw = np.zeros(len(steps))
+    source_kva = np.zeros((len(steps), 3 * len(feeder.supply_points)), complex)
+    solved, losses_kw = np.zeros(len(steps), bool), np.zeros(len(steps))
     with stepper(circuit, overlay) as run:
         for row, step in enumerate(steps.tolist()):
             if not row or step != steps[row - 1] + 1:
@@ -57,6 +58,26 @@ def measure(circuit: Circuit, overlay: Overlay, steps: Ints, states: Floats) -> 
                 source_kva[row], demand_kva[row] = run.source_kva(), run.demand_kva()
                 losses_kw[row] = run.losses_kw()
     return Readings(solved, volts, flows, unit_kva, source_kva, demand_kva, losses_kw)
+
+
+def control_effects(circuit: Circuit, overlay: Overlay, step: int, state: Floats) -> Floats:
+    """(control, check): what one position up does to each signed value, with the others still."""
+    feeder = circuit.feeder
+
+    def values() -> Floats:
+        loading = feeder.branches.worst(np.abs(feeder.branches.flows(run.volts(), run.amps())))
+        return signed(feeder.meters.read_pu(run.volts()), loading)
+
+    with stepper(circuit, overlay) as run:
+        run.restore(state)
+        is_solved, before, state = run.solve(step), values(), run.state
+        found = np.zeros((len(state), len(before)))
+        for control in range(len(state) if is_solved else 0):
+            nudged, way = feeder.nudged(state, control)
+            run.restore(nudged)
+            if run.flow():
+                found[control] = way * (values() - before)
+    return found
 
 
 def _operating_point(

@@ -1,7 +1,7 @@
 """Which lines and transformers are rated, and for how much."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,9 @@ from scipy import sparse
 from cosim.model.arrays import Ints, Sparse
 from cosim.model.errors import Note
 from cosim.model.feeder import Branches
-from cosim.opendss.engine import Engine, activate, numbers
+from cosim.opendss.engine import Engine, activate, was_given
+from cosim.opendss.windings import Power, Windings
+from cosim.opendss.wires import WireReader, Wires
 from cosim.opendss.wiring import Delivery
 
 _DEFAULT_AMPS = (400.0, 600.0)
@@ -20,12 +22,12 @@ _SWITCH_OHMS = 1e-4
 _CODED_SWITCH_OHMS = 2e-6
 
 
-Flow = list[tuple[int, float]]  # (conductor, weight)
+Current = list[tuple[int, complex]]  # a sum of weight x conductor's amps
 
 
 @dataclass(frozen=True)
 class Ratings:
-    """`by_phase` also holds each phase, and each half of a centre tap, to its share."""
+    """`by_phase` holds each phase, and each half of a centre tap, to its share."""
 
     by_winding: Branches
     by_phase: Branches
@@ -34,36 +36,31 @@ class Ratings:
 
 
 def read_ratings(dss: Engine, deliveries: Sequence[Delivery], conductors: int) -> Ratings:
-    flows: dict[str, list[Flow]] = {}
-    shares: dict[str, list[Flow]] = {}
-    winding_kvas = {}
-    defaults, unrated, reactors = [], [], []
+    currents: dict[str, list[Current]] = {}
+    windings: dict[str, Windings] = {}
+    defaults, unrated, wires = [], [], WireReader(dss)
     conductor_node = np.zeros(conductors, dtype=int)
     for element in deliveries:
         activate(dss, element.name)
-        at = element.conductors
-        conductor_node[at] = element.nodes
+        conductor_node[element.conductors] = element.nodes
+        amps = dss.CktElement.NormalAmps()
         if element.has_windings:
-            # The nameplate, not NormHkVA (110 %) or NormAmps (winding 1 only).
-            kvas = numbers(dss.Properties.Value("kVAs"))
-            winding_kvas[element.name] = tuple(kvas)
-            if kvas[0] == _DEFAULT_KVA and not _was_given(dss, "kVA", "XfmrCode", "Like"):
+            windings[element.name] = own = Windings.read(dss, element)
+            if own.kvas[0] == _DEFAULT_KVA and not was_given(dss, "kVA", "XfmrCode", "Like"):
                 defaults.append(element.name)
-            flows[element.name] = [_flow(row, kva) for row, kva in zip(at, kvas, strict=True)]
-            shares[element.name] = _shares(element, at, kvas)
         elif element.kind == "Line":
-            amps = dss.CktElement.NormalAmps()
             is_default = (amps, dss.CktElement.EmergAmps()) == _DEFAULT_AMPS
             if amps <= 0 or (is_default and _is_unrated_switch(dss, element)):
                 unrated.append(element.name)
                 continue
             defaults += [element.name] * is_default
-            flows[element.name] = [[(conductor, 1 / amps)] for conductor in at.ravel().tolist()]
-        elif element.kind == "Reactor" and element.nodes[-1].any() and _was_given(dss, "NormAmps"):
-            reactors.append(element.name)
-
+            currents[element.name] = _currents(element, amps, wires.of(element))
+        elif _is_rated_in_series(dss, element) and amps > 0:
+            currents[element.name] = _currents(element, amps, None)
     admittance = _admittance(deliveries, (conductors, dss.Circuit.NumNodes() + 1))
-    with_shares = {name: own + shares.get(name, []) for name, own in flows.items()}
+    names = [own.name for own in deliveries if own.name in currents or own.name in windings]
+    whole = {name: own.whole() for name, own in windings.items()}
+    by_phase = {name: own.by_phase() for name, own in windings.items()}
     notes = [
         Note(
             "suspicion",
@@ -71,59 +68,75 @@ def read_ratings(dss: Engine, deliveries: Sequence[Delivery], conductors: int) -
             tuple(defaults),
         ),
         Note("assumption", "Unrated switches and lines never limit a design", tuple(unrated)),
-        Note("assumption", "The ratings of series reactors are not checked", tuple(reactors)),
     ]
     return Ratings(
-        _branches(flows, conductor_node, admittance),
-        _branches(with_shares, conductor_node, admittance),
-        winding_kvas,
+        _branches(names, currents, whole, conductor_node, admittance),
+        _branches(names, currents, by_phase, conductor_node, admittance),
+        {name: tuple(own.kvas) for name, own in windings.items()},
         [note for note in notes if note.elements],
     )
 
 
-def _flow(conductors: Iterable[int], rating_kva: float) -> Flow:
-    return [(conductor, 1e-3 / rating_kva) for conductor in conductors]
+def _is_rated_in_series(dss: Engine, element: Delivery) -> bool:
+    """A reactor or capacitor that carries the feeder's current, or that of its neutral to earth."""
+    if element.kind not in ("Reactor", "Capacitor") or not was_given(dss, "NormAmps"):
+        return False
+    is_earthing = (
+        element.kind == "Reactor" and min(dss.CktElement.NodeOrder()[: element.phases]) > 3
+    )
+    return is_earthing or (len(element.nodes) == 2 and bool(element.nodes[1].any()))
 
 
-def _shares(element: Delivery, at: Ints, kvas: Sequence[float]) -> list[Flow]:
-    if element.phases > 1:
-        return [
-            _flow([conductor], kva / element.phases)
-            for row, kva in zip(at, kvas, strict=True)
-            for conductor in row[: element.phases]
-        ]
-    is_centre_tapped = len(kvas) == 3 and element.rated_kv[1] == element.rated_kv[2]
-    return [_flow(row, kvas[0] / 2) for row in at[1:]] if is_centre_tapped else []
+def _currents(element: Delivery, amps: float, wires: Wires | None) -> list[Current]:
+    """Each wire at each end, over its rating.
+
+    The line's own rating comes from its first wire, so any other kind of wire has its own. A rating
+    that was given to the line itself caps them all.
+    """
+    if wires is None:
+        return [[(conductor, 1 / amps)] for conductor in element.conductors.ravel().tolist()]
+    first, cap = wires.amps[0], np.inf if amps == wires.amps[0] else amps
+    ratings = [amps if own == first or own <= 0 else min(own, cap) for own in wires.amps]
+    return [
+        [(conductor, weight / rating) for conductor, weight in zip(end, row, strict=True) if weight]
+        for end in element.conductors.tolist()
+        for row, rating in zip(wires.currents.tolist(), ratings, strict=True)
+    ]
 
 
 def _branches(
-    flows: Mapping[str, list[Flow]], conductor_node: Ints, admittance: Sparse
+    names: Sequence[str],
+    currents: Mapping[str, list[Current]],
+    powers: Mapping[str, list[Power]],
+    conductor_node: Ints,
+    admittance: Sparse,
 ) -> Branches:
-    laid_out = [(name, flow) for name, own in flows.items() for flow in own]
-
-    def matrix(of_lines: bool) -> Sparse:
-        entries = [
-            (row, conductor, weight)
-            for row, (name, flow) in enumerate(laid_out)
-            if name.startswith("Line.") == of_lines
-            for conductor, weight in flow
-        ]
-        return _matrix(entries, (len(laid_out), len(conductor_node)))
-
-    counts = np.array([len(own) for own in flows.values()], dtype=int)
-    first_flow = np.cumsum(counts) - counts
+    first_flow, row, products = [], 0, dict[tuple[int, int], int]()
+    of_lines, of_windings = list[tuple[int, int, complex]](), list[tuple[int, int, complex]]()
+    for name in names:
+        first_flow.append(row)
+        for current in currents.get(name, ()):
+            of_lines += [(row, conductor, weight) for conductor, weight in current]
+            row += 1
+        for power in powers.get(name, ()):
+            of_windings += [
+                (row, products.setdefault((node, conductor), len(products)), weight)
+                for node, conductor, weight in power
+            ]
+            row += 1
     return Branches(
-        tuple(flows), first_flow, conductor_node, admittance, matrix(True), matrix(False)
+        tuple(names),
+        np.array(first_flow, dtype=int),
+        conductor_node,
+        admittance,
+        _matrix(of_lines, (row, len(conductor_node))),
+        _matrix(of_windings, (row, len(products))),
+        *np.array(list(products), dtype=int).reshape(-1, 2).T,
     )
 
 
-def _was_given(dss: Engine, *properties: str) -> bool:
-    """Whether the script set any of these on the active element, as opposed to a default."""
-    return not json.loads(dss.Element.ToJSON()).keys().isdisjoint(properties)
-
-
 def _is_unrated_switch(dss: Engine, line: Delivery) -> bool:
-    coded = _was_given(dss, "LineCode", "Geometry", "Spacing")
+    coded = was_given(dss, "LineCode", "Geometry", "Spacing")
     ohms = 1 / np.abs(np.asarray(line.admittance)).max()
     is_short = ohms < (_CODED_SWITCH_OHMS if coded else _SWITCH_OHMS)
     # A line code hands down its own default, as NormAmps and then EmergAmps. The keys come in the
@@ -133,9 +146,9 @@ def _is_unrated_switch(dss: Engine, line: Delivery) -> bool:
     return is_unrated and (is_short or dss.Properties.Value("Switch") == "Yes")
 
 
-def _matrix(entries: Sequence[tuple[int, int, float]], shape: tuple[int, int]) -> Sparse:
-    rows, columns, values = np.array(entries, dtype=float).reshape(-1, 3).T
-    return sparse.csr_array((values, (rows.astype(int), columns.astype(int))), shape=shape)
+def _matrix(entries: Sequence[tuple[int, int, complex]], shape: tuple[int, int]) -> Sparse:
+    rows, columns, values = np.array(entries, dtype=complex).reshape(-1, 3).T
+    return sparse.csr_array((values, (rows.real.astype(int), columns.real.astype(int))), shape)
 
 
 def _admittance(deliveries: Sequence[Delivery], shape: tuple[int, int]) -> Sparse:

@@ -1,10 +1,13 @@
 """Commands that make a loaded feeder fit for a study. Each is applied, and kept for the export."""
 
+import re
+from collections import Counter
 from dataclasses import dataclass, field
+from itertools import cycle
 
-from cosim.model.errors import InputError, Note
+from cosim.model.errors import InputError, Note, some
 from cosim.opendss import controls
-from cosim.opendss.engine import Engine, activate, each
+from cosim.opendss.engine import Engine, activate, each, was_given
 from cosim.opendss.syntax import quoted
 
 
@@ -25,16 +28,11 @@ class Repairs:
 
 
 def repair(dss: Engine, master_name: str) -> Repairs:
-    if dss.Settings.CktModel():
-        raise InputError(
-            master_name,
-            "this is a positive-sequence model, in which a unit's phases have no meaning. "
-            "Remove MakePosSeq or `Set cktmodel`, and use the multi-phase model.",
-        )
+    _refuse_duplicates(dss, master_name)
     repairs = Repairs(dss)
-    protection = [name for kind in controls.PROTECTION for name in each(dss, kind)]
-    repairs.disable(protection, "Protection is not assessed, and never trips")
+    _hold_protection(repairs)
     _hold_switches(repairs)
+    _give_generators_their_daily_shapes(repairs)
     _free_controls(repairs)
     _pin_inverter_controls(repairs)
     _keep_scaling(repairs)
@@ -56,21 +54,74 @@ def solve_snapshot(dss: Engine) -> bool:
     return bool(dss.Solution.Converged())
 
 
+def _refuse_duplicates(dss: Engine, master_name: str) -> None:
+    counts = Counter(dss.Circuit.AllElementNames() if dss.Settings.AllowDuplicates() else ())
+    if twice := [name for name, count in counts.items() if count > 1]:
+        raise InputError(
+            master_name,
+            f"under AllowDuplicates, several elements share a name ({some(twice)}), so their "
+            "results cannot be told apart. Give each a name of its own.",
+        )
+
+
+def _hold_protection(repairs: Repairs) -> None:
+    """A time series starts each device in its normal state. One without that stays as it is."""
+    dss, positions = repairs.dss, {}
+    devices = [name for kind in controls.PROTECTION for name in each(dss, kind)]
+    for name in devices:
+        activate(dss, name)
+        if was_given(dss, "Normal"):
+            states = re.findall(r"\w+", dss.Properties.Value("Normal").lower())
+            positions[name] = (_switched(dss), [state != "closed" for state in states])
+    repairs.disable(devices, "Protection is not assessed, and never trips")
+    moved = [name for name, position in positions.items() if _put(repairs, *position)]
+    message = "These start in their normal state, as in an OpenDSS time series, which moves them"
+    repairs.notes += [Note("assumption", message, tuple(moved))] * bool(moved)
+
+
 def _hold_switches(repairs: Repairs) -> None:
     """A change of mode resets each SwtControl to its normal state, closing ties left open."""
     dss = repairs.dss
-    switches = {
-        name: (dss.Properties.Value("SwitchedObj"), int(dss.Properties.Value("SwitchedTerm")))
-        for name in each(dss, "SwtControl")
-    }
+    switches = {name: _switched(dss) for name in each(dss, "SwtControl")}
     if switches:
         solve_snapshot(dss)  # lets pending actions happen
-    repairs.disable(list(switches), "Switches stay as the master leaves them")
-    for element, terminal in switches.values():
-        activate(dss, element)
-        conductors = range(1, dss.CktElement.NumPhases() + 1)
-        verbs = ["Open" if dss.CktElement.IsOpen(terminal, c) else "Close" for c in conductors]
-        repairs.apply(*(f"{v} {quoted(element)} {terminal} {c}" for c, v in enumerate(verbs, 1)))
+    left_open = {name: _open_phases(dss, switched) for name, switched in switches.items()}
+    # Only a reset shows the normal state: the property gives the last action.
+    for name in [n for n in each(dss, "SwtControl") if dss.Properties.Value("Lock") == "No"]:
+        dss.Text.Command(f"Edit {quoted(name)} Reset=yes")
+    message = "Switches stay open if they are normally open, or the master leaves them so"
+    repairs.disable(list(switches), message)
+    for name, switched in switches.items():
+        _put(repairs, switched, list(map(max, left_open[name], _open_phases(dss, switched))))
+
+
+def _switched(dss: Engine) -> tuple[str, int]:
+    """The element and the terminal that the active control opens."""
+    return dss.Properties.Value("SwitchedObj"), int(dss.Properties.Value("SwitchedTerm"))
+
+
+def _open_phases(dss: Engine, switched: tuple[str, int]) -> list[bool]:
+    activate(dss, switched[0])
+    phases = range(1, dss.CktElement.NumPhases() + 1)
+    return [bool(dss.CktElement.IsOpen(switched[1], phase)) for phase in phases]
+
+
+def _put(repairs: Repairs, switched: tuple[str, int], is_open: list[bool]) -> bool:
+    """One position stands for all phases. Returns whether any phase moved."""
+    before, (element, terminal) = _open_phases(repairs.dss, switched), switched
+    for phase, opens in zip(range(1, len(before) + 1), cycle(is_open)):
+        repairs.apply(f"{'Open' if opens else 'Close'} {quoted(element)} {terminal} {phase}")
+    return _open_phases(repairs.dss, switched) != before
+
+
+def _give_generators_their_daily_shapes(repairs: Repairs) -> None:
+    """In yearly mode every other class falls back on its daily shape. A generator runs flat out."""
+    dss, value = repairs.dss, repairs.dss.Properties.Value
+    daily = {n: value("Daily") for n in each(dss, "Generator") if not value("Yearly")}
+    daily = {name: shape for name, shape in daily.items() if shape}
+    repairs.apply(*(f"Edit {quoted(name)} yearly={quoted(own)}" for name, own in daily.items()))
+    message = "Generators follow their daily shape, which OpenDSS would ignore in yearly mode"
+    repairs.notes += [Note("repair", message, tuple(daily))] * bool(daily)
 
 
 def _free_controls(repairs: Repairs) -> None:

@@ -14,22 +14,15 @@ class ShapeDeclarations:
     points: dict[str, int] = field(default_factory=dict)
     inline_values: dict[str, int] = field(default_factory=dict)
     places: dict[str, str] = field(default_factory=dict)
-    _active: str = ""
 
-    def read(self, command: str, arguments: list[Token], place: str) -> None:
-        if command in ("new", "edit", "select") and arguments:
-            target = arguments[0].value.lower()
-            self._active = target if target.startswith("loadshape.") else ""
-        elif command not in ("~", "more", "m"):
-            self._active = ""
-        if not self._active:
-            return
-        self.places.setdefault(self._active, place)
-        for word in arguments:
+    def read(self, shape: str, words: list[Token], place: str) -> None:
+        key = shape.lower()
+        self.places.setdefault(key, place)
+        for word in words:
             if word.name == "npts" and word.value.isdigit():
-                self.points[self._active] = int(word.value)
+                self.points[key] = int(word.value)
             elif word.name in ("mult", "pmult") and "=" not in word.value:
-                self.inline_values[self._active] = len(word.value.replace(",", " ").split())
+                self.inline_values[key] = len(word.value.replace(",", " ").split())
 
     def check(self, name: str, points_read: int) -> list[Note]:
         key = name.lower()

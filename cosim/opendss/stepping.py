@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from cosim.model.arrays import Complexes, Floats
 from cosim.model.connection import Legs
 from cosim.model.errors import EngineError
 from cosim.opendss.engine import (
+    MASTER,
     Engine,
     ScriptError,
     activate,
@@ -44,8 +46,8 @@ class Stepper:
     def __init__(self, dss: Engine, circuit: Circuit, overlay: Overlay) -> None:
         self.dss = dss
         self.feeder = circuit.feeder.upgraded(overlay.design.upgrades)
-        self._step_s = circuit.profiles.horizon.step_s
-        self._offset_steps = circuit.offset_steps
+        self._clock, self._fresh_starts = circuit.clock, circuit.fresh_starts
+        self._overlay, self._profiles = overlay, circuit.profiles
         self.legs = Legs.of([unit.connection for unit in overlay.design.units])
         self._handles = np.array([self._handle(name) for name in overlay.elements], dtype=np.int32)
         metered = [(*c.loads, *c.existing_der) for c in circuit.customers]
@@ -53,18 +55,24 @@ class Stepper:
         self._metered = np.array([self._handle(n) for own in metered for n in own], dtype=np.int32)
         self._first_metered = np.cumsum([0, *map(len, metered)])[:-1]
         self.transformers = np.flatnonzero(self.feeder.branches.is_transformer)
+        self.source_width = 3 * len(self.feeder.supply_points)
         self._order_checked = False
         self._load_number = loads_so_far()
-        self.state = self.read_state()
+        self.state = self._first_state = self.read_state()
         self.hunting: str | None = None  # the control that kept the last step from solving
         self.has_switched = bool(self.feeder.switched_capacitors)
         self.power_flows = 0
-        self._source_phases: dict[str, Floats] = {}
+        self._source_columns: dict[str, Floats] = {}
+        self._take_over()
+
+    def _take_over(self) -> None:
+        """Set a model that has just been compiled up for single steps."""
+        dss, overlay, self._is_fresh = self.dss, self._overlay, True
         self._curves: CurveFollower | None = None
         if overlay.is_fast:
             pairs = zip(overlay.design.units, overlay.elements, strict=True)
             own = {name.partition(".")[2]: u for u, name in pairs if u.control.follows_voltage}
-            self._curves = CurveFollower(dss, list(own.values()), list(own), circuit.profiles)
+            self._curves = CurveFollower(dss, list(own.values()), list(own), self._profiles)
         dss.Solution.Number(1)
         # Nothing reads them. A meter can cost more than the power flow, and a monitor grows.
         dss.Text.Command("Set SampleEnergyMeters=no")
@@ -72,6 +80,16 @@ class Stepper:
             dss.Text.Command("BatchEdit Monitor..* enabled=no")
         if overlay.is_fast:
             self.reuse_factors()
+
+    def _start_afresh(self) -> None:
+        """Only compiling clears what a store or an InvControl remembers."""
+        if self.feeder.remembers or (self._overlay.design.has_curves and self._curves is None):
+            self.dss.YMatrix.SolverOptions(0)
+            self.dss.Text.Command(f'Compile "{Path(self.dss.Basic.DataPath()) / MASTER}"')
+            self.state = self._first_state
+            self._take_over()
+        else:
+            self.recover(self._first_state)
 
     def reuse_factors(self) -> None:
         """A moved tap then costs half as much.
@@ -88,7 +106,9 @@ class Stepper:
 
     def solve(self, step: int) -> bool:
         """Solve one step. If it fails, the controls go back to where they were."""
-        before = self.state
+        if step in self._fresh_starts and not self._is_fresh:
+            self._start_afresh()
+        before, self._is_fresh = self.state, False
         if self._curves is None:
             solved = self._advance_to(step)
             self.state = self.read_state()
@@ -162,7 +182,7 @@ class Stepper:
         return solved
 
     def _advance_to(self, step: int) -> bool:
-        self.set_clock(step - 1)  # it advances before the solve
+        self.set_clock(step, at_end=False)  # it advances before the solve
         try:
             # As text, because only a text command clears the abort that error 485 leaves behind.
             self.dss.Text.Command("Solve")
@@ -173,9 +193,9 @@ class Stepper:
     def _has_converged(self) -> bool:
         return bool(self.dss.Solution.Converged() and np.isfinite(self.volts().sum()))
 
-    def set_clock(self, step: int) -> None:
-        """To the time at which shapes give this step's values, which is its end."""
-        hour, second = divmod((step + 1 + self._offset_steps) * self._step_s, 3600)
+    def set_clock(self, step: int, at_end: bool = True) -> None:
+        """Shapes give a step's values at its end."""
+        hour, second = self._clock.hour_and_second(step, at_end)
         self.dss.Solution.Hour(hour)
         self.dss.Solution.Seconds(second)
 
@@ -213,15 +233,16 @@ class Stepper:
         return float(self.dss.Circuit.Losses()[0]) / 1000
 
     def source_kva(self) -> Complexes:
-        """Import on each of three phases, over all sources."""
-        total = np.zeros(3, dtype=complex)
-        for source in self.feeder.sources:
+        """Import on each of three phases, for one supply point after another."""
+        feeder, total = self.feeder, np.zeros(self.source_width, dtype=complex)
+        for source, bus in zip(feeder.sources, feeder.source_buses, strict=True):
             activate(self.dss, source)
             element = self.dss.CktElement
-            if source not in self._source_phases:
+            if source not in self._source_columns:
                 nodes = np.tile(element.NodeOrder()[: element.NumConductors()], 2)
-                self._source_phases[source] = np.eye(3)[(nodes - 1) % 3]
-            total -= as_complex(element.Powers()) @ self._source_phases[source]
+                first = 3 * list(feeder.supply_points).index(bus)
+                self._source_columns[source] = np.eye(len(total))[first + (nodes - 1) % 3]
+            total -= as_complex(element.Powers()) @ self._source_columns[source]
         return total
 
     def read_state(self) -> Floats:
@@ -229,7 +250,7 @@ class Stepper:
 
     def restore(self, state: Floats) -> None:
         move_controls(self.dss, self.feeder, self.state, state)
-        self.state = np.array(state)
+        self.state, self._is_fresh = np.array(state), False
 
     def _handle(self, element: str) -> int:
         activate(self.dss, element)

@@ -13,11 +13,13 @@ import numpy as np
 from cosim.model.arrays import Floats
 from cosim.model.candidates import Problem
 from cosim.optimize.blocks.objectives import Cost
-from cosim.optimize.milp import Region, Solution, solve
+from cosim.optimize.cutback import cut_back
+from cosim.optimize.milp import Deadline, Region, Solution, solve
 from cosim.optimize.picture import Picture
 
 _MOST_MOVES = 10
 _MOST_HALVINGS = 8
+_MOST_CUTBACKS = 4
 _LEAST_FRICTION = 0.01
 _STILL = {"max_capacity": 1e-3, "min_losses": 2e-5}
 
@@ -46,11 +48,11 @@ class Descent:
     ceilings: Floats
     tolerance: Floats
     region: Region
-    deadline: float
+    deadline: Deadline
 
     @property
     def has_time(self) -> bool:
-        return time.monotonic() < self.deadline
+        return time.monotonic() < self.deadline.to_search
 
     def solve(self, picture: Picture, cost: Cost, region: Region) -> Solution | None:
         return solve(self.problem, picture, self.ceilings, cost, region, self.deadline)
@@ -61,16 +63,38 @@ class Descent:
             solution = self.solve(picture, cost, region)
             if solution is None:
                 return None
-            there = self.relinearise(solution.sizes_kw)
-            if there is not None:
-                over = there.values(solution.sizes_kw) - self.ceilings - self.tolerance
-                rows = there.source_rows(solution.sizes_kw, slack=0.5)
-                at_source = rows.slopes @ solution.sizes_kw - rows.bounds
-                excess = float(np.r_[(over / there.checks.scale).ravel(), at_source].max())
-                return Trial(solution, there, self.cost_of(there), excess)
+            if solution.is_unsettled:
+                trial = self._cut_back(picture, solution)
+            else:
+                trial = self._trial(solution)
+            if trial is not None:
+                return trial
             distance_kw = float(np.abs(solution.sizes_kw - picture.sizes_kw).sum())
             region = replace(region, centre_kw=picture.sizes_kw, radius_kw=distance_kw / 2)
         return None
+
+    def _trial(self, solution: Solution) -> Trial | None:
+        if (there := self.relinearise(solution.sizes_kw)) is None:
+            return None
+        over = there.values(solution.sizes_kw) - self.ceilings - self.tolerance
+        rows = there.source_rows(solution.sizes_kw, slack=0.5)
+        at_source = rows.slopes @ solution.sizes_kw - rows.bounds
+        excess = float(np.r_[(over / there.checks.scale).ravel(), at_source].max())
+        return Trial(solution, there, self.cost_of(there), excess)
+
+    def _cut_back(self, picture: Picture, solution: Solution) -> Trial | None:
+        """Give up some capacity for a design that holds. The gap says how much."""
+        most_kw, centre_kw = solution.sizes_kw.sum(), self.region.centre_kw
+        holding_kw = np.zeros(len(solution.sizes_kw)) if centre_kw is None else centre_kw
+        for _ in range(_MOST_CUTBACKS):
+            sizes_kw = cut_back(picture, self.ceilings, solution.sizes_kw, holding_kw)
+            gap = float(np.clip(most_kw / max(sizes_kw.sum(), 1e-9) - 1, 0, 1))
+            solution = replace(solution, sizes_kw=self.problem.tidy(sizes_kw), gap=gap)
+            trial = self._trial(solution)
+            if trial is None or trial.excess <= 0:
+                break
+            picture = trial.picture
+        return trial
 
     def descend(self, picture: Picture, region: Region) -> Trial | None:
         """Successive linear programs, with a shrinking move for each site that turns back."""

@@ -35,11 +35,13 @@ def site_headroom(picture: Picture, allowed: Floats, output: Floats) -> Headroom
         flows = model.flows[:, None]
         ratings = allowed[picture.flow_checks]
         offsets = picture.flow_offsets(row, model.flows)
+        lifts = [picture.flow_lifts(row, way * model.flows)[:, None] for way in (1, -1)]
         for block in np.array_split(np.arange(sites), -(-sites // _SITES_AT_ONCE)):
             rise, flow_change = model.per_site(block)
             # Offsets belong to the present direction of flow, and fade as it turns.
             onward = (np.conj(flows) * flow_change).real > 0
-            radius = np.maximum(ratings[:, None] - offsets[:, None] * onward, np.abs(flows))
+            taken = np.where(onward, offsets[:, None] + lifts[0], lifts[1])
+            radius = np.maximum(ratings[:, None] - taken, np.abs(flows) * onward)
             kw = np.vstack(
                 [
                     _until(room[row, :meters, None], rise),
@@ -79,5 +81,5 @@ def _until(room: Floats, slope: Floats) -> Floats:
 def _until_circle(start: np.ndarray, change: np.ndarray, radius: Floats) -> Floats:
     """The t >= 0 at which |start + t change| reaches the radius."""
     a, b = np.abs(change) ** 2, (np.conj(start) * change).real
-    root = np.sqrt(b**2 + a * np.maximum(radius**2 - np.abs(start) ** 2, 0.0))
+    root = np.sqrt(np.maximum(b**2 + a * (radius**2 - np.abs(start) ** 2), 0.0))
     return np.divide(root - b, a, out=np.full(a.shape, np.inf), where=a > 1e-20)

@@ -1,7 +1,7 @@
 """Compose the Pyomo model from its blocks and solve it, adding rows until none is broken."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 import pyomo.environ as pyo
@@ -36,12 +36,21 @@ class Region:
 
 
 @dataclass(frozen=True)
+class Deadline:
+    """By `time.monotonic`. Past the first, sizes are still settled; past the second, nothing is."""
+
+    to_search: float
+    to_finish: float
+
+
+@dataclass(frozen=True)
 class Solution:
     sizes_kw: Floats
     siting: frozenset[int]
     meets_limits: bool  # otherwise, the sizes that break them least
     gap: float
     timed_out: bool
+    is_unsettled: bool = False  # time ran out while it still broke rows that were not yet added
 
 
 def solve(
@@ -50,7 +59,7 @@ def solve(
     ceilings: Floats,
     cost: Cost,
     region: Region,
-    deadline: float,
+    deadline: Deadline,
 ) -> Solution | None:
     """None if the region holds no design at all, whatever the network."""
     return _Program(problem, picture, ceilings, cost, region, deadline).solve()
@@ -71,7 +80,7 @@ class _Program:
         ceilings: Floats,
         cost: Cost,
         region: Region,
-        deadline: float,
+        deadline: Deadline,
     ) -> None:
         self.problem, self.region, self.cost, self.deadline = problem, region, cost, deadline
         self.choices = choice_sites(problem)
@@ -91,6 +100,11 @@ class _Program:
         self.plain_objective = model.objective.expr
         self.solver = Solver(model, problem.mip_gap, enumerates=cost.curvature is not None)
         self.meets_limits = True
+        # Only sizes that may be anything down to 0 can be cut back afterwards.
+        self.may_stop_short = (
+            problem.objective == "max_capacity" and problem.may_build_nothing and not self.choices
+        )
+        self.is_unsettled = False
 
     def solve(self) -> Solution | None:
         if self.region.siting is not None or not self.choices:
@@ -126,7 +140,7 @@ class _Program:
                     break
                 for i in self.choices:  # a start for branch and bound
                     self.model.built[i].value = int(i in best.siting)
-            seconds = (self.deadline - time.monotonic()) / 2  # the rest is for refining
+            seconds = (self.deadline.to_search - time.monotonic()) / 2  # the rest is for refining
             chosen = self.solver.solve(max(seconds, 1e-3), has_integers=True)
             timed_out = chosen.timed_out
             if chosen.bound is not None and np.isfinite(chosen.bound):
@@ -161,7 +175,10 @@ class _Program:
         for _ in range(_MOST_PASSES):
             if not self.meets_limits:
                 self._price_excess()
-            outcome = self.solver.solve(max(self.deadline - time.monotonic(), _LINEAR_SECONDS))
+            to_search, to_finish = (end - time.monotonic() for end in astuple(self.deadline))
+            if to_finish <= 0:
+                return Outcome(found=False, timed_out=True, value=None, bound=None)
+            outcome = self.solver.solve(min(max(to_search, _LINEAR_SECONDS), to_finish))
             if not outcome.found and self.meets_limits and may_give_way:
                 self._give_way()
                 continue
@@ -171,6 +188,10 @@ class _Program:
             sizes_kw, last = self._sizes(), None if self.meets_limits else outcome
             tangents = self.costs.tighten(sizes_kw, 1e-6) if self.meets_limits else 0
             if not self.network.add_broken(sizes_kw) + tangents:
+                break
+            is_late = time.monotonic() >= self.deadline.to_search
+            if is_late and self.may_stop_short and self.meets_limits:
+                self.is_unsettled = True
                 break
         return outcome
 
@@ -225,7 +246,9 @@ class _Program:
     ) -> Solution:
         sizes_kw = self._sizes() if sizes_kw is None else sizes_kw
         meets_limits = self.meets_limits and not self.network.beyond_reach
-        return Solution(self.problem.tidy(sizes_kw), siting, meets_limits, gap, timed_out)
+        timed_out |= self.is_unsettled
+        tidy_kw = self.problem.tidy(sizes_kw)
+        return Solution(tidy_kw, siting, meets_limits, gap, timed_out, self.is_unsettled)
 
 
 def _gap(value: float, bound: float) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from cosim.model.arrays import Bools, Complexes, Floats, Ints
 from cosim.model.connection import Connection
 from cosim.model.design import Design
+from cosim.model.preexisting import Preexisting
 from cosim.model.readings import Readings
 from cosim.model.tariff import Prices
 from cosim.network.classic import CLASSIC_MODELS, ClassicModel
@@ -58,6 +59,7 @@ class Scene:
     spare: float = 0.0  # a share that every store leaves, for the losses of another schedule
     supply: Supply | None = None  # where losses or the source count
     source: SourceRules | None = None
+    preexisting: Preexisting | None = None  # at the stretch's steps
 
 
 class Operation:
@@ -130,6 +132,7 @@ class Operation:
             self._equipment.columns["replaced"],
             scene.ceilings + (np.inf if setting.problem.network == "none" else 0.0),
             self.stretch.hours * (not self.stretch.islanded),
+            scene.preexisting,
         )
         if scene.supply and self._losses:
             self._losses.bind(matrix, scene.supply, self._columns)

@@ -15,11 +15,12 @@ from cosim.model.limits import Checks
 from cosim.model.profiles import Profiles
 from cosim.network.classic import CLASSIC_MODELS, ClassicModel
 from cosim.optimize.blocks.objectives import Cost
+from cosim.optimize.budget import OUT_OF_TIME, Budget
 from cosim.optimize.caution import Caution
 from cosim.optimize.descent import Descent
 from cosim.optimize.evidence import Evidence, Lineariser, Probe, mean_output
 from cosim.optimize.headroom import Headroom, site_headroom
-from cosim.optimize.milp import Region
+from cosim.optimize.milp import Deadline, Region
 from cosim.optimize.picture import Picture
 from cosim.optimize.search import Proposal, linear_proposal, refined_proposal
 from cosim.optimize.source_watch import watch_over
@@ -45,9 +46,10 @@ class Optimiser:
         baseline: Evidence,
         probe: Probe,
         remember: Callable[[Callable[[], Proposal | None]], Proposal | None],
+        budget: Budget,
     ) -> None:
         """`remember` does a piece of work, unless an earlier run has."""
-        self._remember = remember
+        self._remember, self._budget = remember, budget
         self._problem, self._feeder, self._baseline = problem, feeder, baseline
         self._checks, self._allowed = checks, allowed
         self._lineariser = Lineariser(problem, feeder, profiles, probe)
@@ -74,6 +76,10 @@ class Optimiser:
         self.best: Evidence | None = self._baseline if is_allowed else None
         self.stop_reason = ""
 
+    @property
+    def _has_design(self) -> bool:
+        return self.best is not None and self.best is not self._baseline
+
     def cost(self, evidence: Evidence) -> float:
         is_losses = self._problem.objective == "min_losses"
         return evidence.losses_kwh if is_losses else -float(evidence.sizes_kw.sum())
@@ -91,10 +97,16 @@ class Optimiser:
         if len(self._proposals) == self._problem.max_rounds and not self.stop_reason:
             self.stop_reason = "max_rounds"
         while not self.stop_reason:
-            proposal = self._remember(self._next)
-            if proposal is None:
-                has_passed = self.best is not None and self.best is not self._baseline
-                self.stop_reason = "converged" if has_passed else "unsolved"
+            # The first proposal is always made, so that there is a design to judge.
+            is_late = self._proposals and self._budget.is_spent(self._has_design)
+            proposal = None if is_late else self._remember(self._next)
+            if self._proposals and self._budget.is_spent(self._has_design):
+                self.stop_reason = OUT_OF_TIME
+                if proposal is not None and self._is_worth_trying(proposal):
+                    self._proposals.append(proposal)
+                    return proposal
+            elif proposal is None:
+                self.stop_reason = "converged" if self._has_design else "unsolved"
             elif self._is_worth_trying(proposal):
                 self._proposals.append(proposal)
                 return proposal
@@ -107,7 +119,7 @@ class Optimiser:
     def learn(self, evidence: Evidence) -> None:
         """Take in the simulation of a proposal."""
         gain = self._gain(self.cost(evidence))
-        is_refined, had_best = len(self._proposals) > 1, self.best not in (None, self._baseline)
+        is_refined, had_best = len(self._proposals) > 1, self._has_design
         if self._watch and evidence.solved.all():
             self._watch.learn(evidence.source_kva)
             if is_refined and self._watch.failing_steps().size:
@@ -121,7 +133,7 @@ class Optimiser:
             distance_kw = np.abs(evidence.sizes_kw - (self.best or self._baseline).sizes_kw).sum()
             can_ease = self._caution.failed(evidence, self._allowed, is_refined, float(distance_kw))
         if is_refined and had_best and gain < _ENOUGH_GAIN and not can_ease:
-            self.stop_reason = "converged"
+            self.stop_reason = self.stop_reason or "converged"
         if evidence.solved.all():
             self._study(evidence)
         else:
@@ -191,7 +203,8 @@ class Optimiser:
         return self._picture.moved(sizes_kw, solved) if len(solved) == len(models) else None
 
     def _descent(self) -> Descent:
-        deadline = time.monotonic() + self._problem.time_limit_s
+        last = self._budget.deadline(self._has_design) if self._proposals else np.inf
+        deadline = Deadline(min(time.monotonic() + self._problem.time_limit_s, last), last)
         anchor = self.best and self._relinearise(self.best.sizes_kw)
         floor = anchor.values(anchor.sizes_kw) if anchor else None
         ceilings, tolerance = self._caution.ceilings(self._picture, self._allowed, floor)

@@ -10,6 +10,7 @@ from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.envelope import Envelope
 from cosim.model.feeder import Branches
 from cosim.model.limits import Checks, signed
+from cosim.model.preexisting import Preexisting
 from cosim.network.classic import ClassicModel
 from cosim.network.classic_step import ClassicStep
 from cosim.network.linear import StepModel
@@ -32,7 +33,8 @@ class Picture:
 
     `offsets` lift each check by what the simulation found beyond the modelled steps in the same
     band of output: other hours, and regulators away from mid-band. So at the simulated design
-    the picture's worst is the simulation's worst, for every element.
+    the picture's worst is the simulation's worst, for every element. Like the simulation's, its
+    values are lifted where a step allows less than a pre-existing violation's worst step does.
     """
 
     checks: Checks
@@ -55,11 +57,15 @@ class Picture:
         bands: Ints,
     ) -> "Picture":
         branches = models[0].topology.feeder.branches
-        values = np.array([signed(m.voltage_pu, branches.worst(np.abs(m.flows))) for m in models])
-        band = bands[[model.step for model in models]]
-        offsets = np.array([envelope.worst[b] - values[band == b].max(axis=0) for b in band])
         directions = np.exp(1j * np.angle([model.flows for model in models]))
-        return cls(checks, branches, sizes_kw, models, offsets, directions)
+        none = np.zeros((len(models), len(checks.limit)))
+        plain = cls(checks, branches, sizes_kw, models, none, directions)
+        values = np.array(
+            [plain._lifted(row, m.voltage_pu, m.flows)[0] for row, m in enumerate(models)]
+        )
+        band = bands[plain.steps]
+        offsets = np.array([envelope.worst[b] - values[band == b].max(axis=0) for b in band])
+        return replace(plain, offsets=offsets)
 
     def moved(self, sizes_kw: Floats, models: Sequence[StepModel]) -> "Picture":
         return replace(self, sizes_kw=sizes_kw, models=models)
@@ -108,8 +114,28 @@ class Picture:
         along = (np.exp(-1j * np.angle(flows)) * self.simulated_directions[row]).real
         return self.offsets[row, self.flow_checks] * np.maximum(along, 0.0)
 
+    def flow_lifts(self, row: int, flows: Complexes) -> Floats:
+        if (old := self._preexisting) is None:
+            return np.zeros(len(flows))
+        return old.flow_lifts(np.array(row), np.arange(len(flows)), flows)
+
+    @cached_property
+    def _preexisting(self) -> Preexisting | None:
+        return self.checks.preexisting and self.checks.preexisting.part(self.steps)
+
+    @cached_property
+    def _voltage_offsets(self) -> Floats:
+        old = self._preexisting
+        lifts = 0.0 if old is None else old.lifts(len(self.checks.limit))
+        return (self.offsets + lifts)[:, : 2 * self.checks.meters]
+
     def values(self, sizes_kw: Floats) -> Floats:
         return np.array([self._predict(row, sizes_kw)[0] for row in range(len(self.models))])
+
+    def worst(self, sizes_kw: Floats) -> Floats:
+        """Each check's worst as it would be measured, with nothing lifted."""
+        unlifted = replace(self, checks=replace(self.checks, preexisting=None))
+        return unlifted.values(sizes_kw).max(axis=0)
 
     def rows(self, sizes_kw: Floats, ceilings: Floats, steps: Ints, checks: Ints) -> Rows:
         """Rows for these (step, check) pairs. A loading's is the tangent nearest `sizes_kw`."""
@@ -121,7 +147,9 @@ class Picture:
             if (at := np.flatnonzero((steps == row) & (checks < 2 * meters))).size:
                 # A voltage follows its tangent along a curve, so its limit is one on the tangent.
                 sign, own = np.where(checks[at] < meters, 1.0, -1.0), checks[at] % meters
-                limit_pu = sign * (ceilings[row, checks[at]] - self.offsets[row, checks[at]])
+                limit_pu = sign * (
+                    ceilings[row, checks[at]] - self._voltage_offsets[row, checks[at]]
+                )
                 slopes[at] = sign[:, None] * model.voltage_slopes(own)
                 bounds[at] = sign * model.tangent_to(own, limit_pu) + slopes[at] @ self.sizes_kw
             if (at := np.flatnonzero((steps == row) & (checks >= 2 * meters))).size:
@@ -140,7 +168,11 @@ class Picture:
 
     def _predict(self, row: int, sizes_kw: Floats) -> tuple[Floats, Floats, Complexes]:
         voltage_pu, flows = (self.stand_ins or self.models)[row].after(sizes_kw - self.sizes_kw)
-        by_flow = np.abs(flows) + self.flow_offsets(row, flows)
+        return *self._lifted(row, voltage_pu, flows), flows
+
+    def _lifted(self, row: int, voltage_pu: Floats, flows: Complexes) -> tuple[Floats, Floats]:
+        """By check, and by flow."""
+        by_flow = np.abs(flows) + self.flow_offsets(row, flows) + self.flow_lifts(row, flows)
         by_check = signed(voltage_pu, self.branches.worst(by_flow))
-        by_check[: 2 * len(voltage_pu)] += self.offsets[row, : 2 * len(voltage_pu)]
-        return by_check, by_flow, flows
+        by_check[: 2 * len(voltage_pu)] += self._voltage_offsets[row]
+        return by_check, by_flow

@@ -13,6 +13,7 @@ from cosim.model.envelope import Envelope
 from cosim.model.feeder import Upgrade
 from cosim.model.limits import TOLERANCE
 from cosim.model.operating_point import OperatingPoint
+from cosim.model.preexisting import Preexisting
 from cosim.model.profiles import Profiles
 from cosim.model.readings import Readings
 from cosim.network.slopes import slopes_at
@@ -41,6 +42,8 @@ class Network(Protocol):
     def profiles(self) -> Profiles: ...
 
     def measure(self, design: Design, steps: Ints) -> Readings: ...
+
+    def preexisting(self, steps: Ints) -> Preexisting | None: ...
 
     def typical_point(self, upgrades: Sequence[Upgrade]) -> OperatingPoint: ...
 
@@ -87,10 +90,13 @@ class Planner:
         demand_kva: Complexes,
         source_kva: Complexes,
         supplied: Network,
-        island: Network | None,
+        island_for: Callable[[Design], Network] | None,
     ) -> None:
+        """`island_for` gives the outage that is hardest for a design. Sizes heed all so far."""
         self._setting, self._allowed, self._baseline = setting, allowed, baseline
-        self._supplied, self._island = supplied, island
+        self._supplied, self._island_for = supplied, island_for
+        self._islands = [island_for(setting.largest_design())] if island_for else []
+        self._has_new_island = False
         profiles, problem = supplied.profiles, setting.problem
         self._horizon = horizon = profiles.horizon
         demand_kw, tariffs = demand_kva.real.sum(axis=1), setting.community.tariffs
@@ -127,8 +133,8 @@ class Planner:
         setting, last = self._setting, self._plans[-1] if self._plans else None
         stretch = Stretch.of(self._supplied.profiles, self.days.chosen())
         upgrades = last.design.upgrades if last else ()
-        feeder, networks = setting.feeder.upgraded(upgrades), (self._supplied, self._island)
-        points = [network.typical_point(upgrades) for network in networks if network]
+        feeder, networks = setting.feeder.upgraded(upgrades), (self._supplied, *self._islands[:1])
+        points = [network.typical_point(upgrades) for network in networks]
         self._slopes = [slopes_at(feeder, setting.ports, point) for point in points]
         is_needed = setting.counts_losses or self._watch
         self._supply = supply_at(feeder, setting.ports, points[0]) if is_needed else None
@@ -140,8 +146,7 @@ class Planner:
             ]
         is_whole = self.days.is_whole
         scenes = [(self._scene(stretch, for_sizing=not is_whole), self._supplied.measure)]
-        if self._island:
-            scenes.append((self._island_scene(self._island, for_sizing=True), self._island.measure))
+        scenes += [(self._island_scene(own, for_sizing=True), own.measure) for own in self._islands]
 
         def solve() -> tuple[Answer, bool, float]:
             with closing(Program(setting, scenes, goal=self._goal(stretch))) as program:
@@ -182,10 +187,13 @@ class Planner:
                 planned_kva = np.concatenate([a.courses[0].planned_kva for a in answers])
                 self._short_steps = [s for a in answers for s in a.courses[0].exceeded.tolist()]
             design = setting.design(sizes, whole, planned_kva)
-        if self._island:
+        if self._island_for:
+            island = self._island_for(design)
+            self._has_new_island = island not in self._islands
+            self._islands += [island] * self._has_new_island
             sizes = with_true_reserve(setting, sizes, design, self._horizon.step_h)
-            scene = self._island_scene(self._island, for_sizing=False)
-            answers += self._island.solve_all([Window(setting, scene, sizes)])
+            scene = self._island_scene(island, for_sizing=False)
+            answers += island.solve_all([Window(setting, scene, sizes)])
             islanded = setting.design(sizes, scene.stretch, answers[-1].courses[0].planned_kva)
         plan = replace(
             plan,
@@ -268,6 +276,8 @@ class Planner:
             island_holds = (
                 (over <= 0).all() and finding.former_loading <= 1 and not finding.former_short
             )
+            if self._has_new_island:  # the sizes did not know this outage, so no margin is at fault
+                return bool(island_holds and not steps)
             if len(self._plans) > 1 and not island_holds:
                 self._wider_in_sizing = min(2 * self._wider_in_sizing, 60)
             if may_widen:
@@ -332,6 +342,7 @@ class Planner:
             self._plans[-1].design if self._plans else None,
             supply=self._supply,
             source=watch.rules(stretch.steps, for_sizing) if watch else None,
+            preexisting=self._supplied.preexisting(stretch.steps),
         )
 
     def _window(self, steps: range, meters: set[str], sized: Answer) -> Window:
@@ -354,6 +365,7 @@ class Planner:
             self._former_usable * (1 - (2 * wider - 1) * _FORMER_MARGIN),
             self._former_spare,
             (wider - 1) * _FORMER_SPARE,
+            preexisting=island.preexisting(stretch.steps),
         )
 
     def _growth(self, upgrades: Sequence[Upgrade], by_flow: bool = False) -> Floats:

@@ -40,7 +40,7 @@ class Course:
     worst: Floats
     exceeded: Ints  # the steps at which a limit or the island's balance had to give
     binding: list[int]
-    binding_at_source: list[str]
+    binding_at_source: list[tuple[str, str]]
 
 
 @dataclass(frozen=True)

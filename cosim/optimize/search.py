@@ -28,7 +28,7 @@ class Proposal:
     @classmethod
     def of(cls, solution: Solution, picture: Picture, cost: Cost) -> "Proposal":
         sizes_kw = solution.sizes_kw
-        return cls(solution, cost.at(sizes_kw), picture.values(sizes_kw).max(axis=0))
+        return cls(solution, cost.at(sizes_kw), picture.worst(sizes_kw))
 
     @property
     def sizes_kw(self) -> Floats:

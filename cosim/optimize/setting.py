@@ -82,6 +82,17 @@ class Setting:
             known.setdefault(site.customer, self.community.own_meter(site.connection.bus.name))
         return tuple(known.values())
 
+    def largest_design(self) -> Design:
+        """Every site built in full, with its stores charged."""
+        units = self.problem.design(self.problem.max_kw).units
+        sizes_kwh = (unit.kw * self.battery.hours * (unit.kind == "storage") for unit in units)
+        return Design(
+            tuple(
+                replace(unit, kwh=kwh, initial_kwh=kwh * self.battery.soc_max)
+                for unit, kwh in zip(units, sizes_kwh, strict=True)
+            )
+        )
+
     def meter_of(self, site: Site) -> str:
         return site.customer if self.community.metering == "each" else self.meters[0].name
 

@@ -84,8 +84,9 @@ def _limits(results: Results) -> list[str]:
     rows = results.elements.drop_duplicates("limit").head(3)
     rows = rows[rows["fails"]] if rows["fails"].any() else rows
     lines = [
-        f"{_in_words(row.limit)} at {row.element}: {shown(row.limit, row.worst_value)} "
-        f"against {shown(row.limit, row.limit_value if row.preexisting else row.allowed_value)}"
+        f"{_in_words(row.limit)} at {row.element}: "
+        f"{shown(row.limit, row.judged_value if row.fails else row.worst_value)} against "
+        f"{shown(row.limit, row.limit_value if row.preexisting else row.allowed_value)}"
         for row in rows.itertuples()
     ]
     if rows["fails"].any():

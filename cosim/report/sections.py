@@ -80,7 +80,7 @@ def _of_simulation(results: Results) -> list[Section]:
             * bool(old.all() and results.verdict != "unsolved"),
             tables=[
                 *_violations(results, "New, or worse than allowed", broken[~old]),
-                *_violations(results, "Pre-existing, and no deeper than allowed", broken[old]),
+                *_violations(results, "Pre-existing, and no worse than allowed", broken[old]),
             ],
         ),
         Section(
@@ -140,6 +140,7 @@ def _listed(
 def _weakest(hosting: pd.DataFrame) -> pd.DataFrame:
     columns = ["bus", "placement", "control", "hosting_kw", "limit", "element", "time"]
     columns[-1] = "scenario" if "scenario" in hosting else "time"
+    columns.append("connection")
     return (
         hosting
         if hosting.empty
@@ -153,7 +154,8 @@ def _violations(results: Results, title: str, rows: pd.DataFrame) -> list[Listin
             shown(*pair) if pd.notna(pair[1]) else ""
             for pair in zip(rows["limit"], rows[key], strict=True)
         ]
-        for key in ("worst_value", "allowed_value", "baseline_value")
+        for key in ("worst_value", "judged_value", "allowed_value", "baseline_value")
+        if key != "judged_value" or ((rows[key] - rows["worst_value"]).abs() > 1e-5).any()
     }
     when = "scenario" if results.summary["scenarios"] else "time"
     columns = ["element", "limit", *values, when, "hours"]

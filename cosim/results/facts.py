@@ -6,6 +6,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from cosim.results.opening import Results
 
+_SIZES = {
+    "pv": "kW are DC, on an inverter of {:g} kVA for each",
+    "wind": "kW are AC, with {:g} kVA for each",
+    "generator": "kW are AC, with {:g} kVA for each",
+    "load": "kW are AC, as drawn",
+}
+
 
 def facts(results: "Results") -> dict[str, str]:
     summary = results.summary
@@ -121,11 +128,14 @@ def _hosting_facts(summary: Mapping[str, Any]) -> dict[str, str]:
         "Hosting": f"{asked['kind']} at {asked['buses']:,} bus(es), "
         + ("each on its own" if asked["method"] == "nodal" else "deployed at random")
         + f", on top of {summary['installed_kw']:,.1f} kW" * bool(summary["installed_kw"]),
+        "Sizes": _SIZES[asked["kind"]].format(asked["kva_per_kw"]),
         "Criteria": ", ".join(asked["criteria"]) + "; protection is not assessed",
         "Over": f"{_span(summary)}, controls "
         + ("frozen" if asked["frozen_controls"] else "free")
         + ", every step solved" * asked["exhaustive"],
     }
+    if connections := asked.get("connections"):
+        found["Connected"] = "; ".join(f"{how} ({n:,})" for how, n in connections.items())
     if "peak_load_kw" in asked:
         found["Peak load"] = f"{asked['peak_load_kw']:,.1f} kW"
     return found

@@ -18,6 +18,7 @@ _PLAIN = {
     "numpy": {"dtype", "ndarray"},
     "numpy._core.multiarray": {"_reconstruct", "scalar"},
     "numpy._core.numeric": {"_frombuffer"},
+    "scipy.sparse._csr": {"csr_array"},
 }
 
 

@@ -39,7 +39,7 @@ class TimeSeriesWriter:
     """Uses Zarr format 2, in which text labels and consolidated metadata are standard."""
 
     def __init__(self, path: Path, circuit: Circuit, design: Design, goes_on: bool) -> None:
-        self._regulators, self._arrays = circuit.feeder.regulators, dict[str, Any]()
+        self._feeder, self._arrays = circuit.feeder, dict[str, Any]()
         group = zarr.open_group(path, mode="r+" if goes_on else "w", zarr_format=2)
         if goes_on:  # a finished store may have dropped some
             self._arrays = {name: group[name] for name in _VARIABLES if name in group}
@@ -65,19 +65,19 @@ class TimeSeriesWriter:
             )
 
     def add(self, record: Record) -> None:
-        taps, masks = np.split(record.state, [len(self._regulators)], axis=1)
-        neutral = np.array([regulator.neutral_tap for regulator in self._regulators])
-        tap_step = np.array([regulator.tap_step for regulator in self._regulators])
+        feeder = self._feeder
+        taps, steps = np.split(feeder.positions(record.state), [len(feeder.regulators)], axis=1)
+        source_kva = record.source_kva.reshape(len(record.solved), -1, 3).sum(axis=1)
         values = {
             "voltage": record.voltage_pu,
             "loading": record.loading,
             "der_kw": record.unit_kva.real,
             "der_kvar": record.unit_kva.imag,
             "der_voltage": record.unit_voltage_pu,
-            "source_kw": record.source_kva.real,
-            "source_kvar": record.source_kva.imag,
-            "tap": np.round((taps - neutral) / tap_step, 3),
-            "capacitor_steps": np.bitwise_count(masks.astype(np.int64)),
+            "source_kw": source_kva.real,
+            "source_kvar": source_kva.imag,
+            "tap": np.round(taps, 3),
+            "capacitor_steps": steps,
             "demand_kw": record.demand_kva.real,
             "demand_kvar": record.demand_kva.imag,
             "losses_kw": record.losses_kw,
@@ -106,6 +106,15 @@ def read_steps(path: Path, name: str, steps: Ints | None = None) -> Floats:
     if not array.size:
         return np.zeros((array.shape[0] if steps is None else len(steps), 0))
     return np.asarray(array[:] if steps is None else array.oindex[steps], dtype=float)
+
+
+def read_columns(path: Path, name: str, columns: Ints) -> Floats:
+    """Some nodes or elements at every step, in the precision that they are stored in."""
+    array: Any = zarr.open_array(path / name, mode="r", zarr_format=2)
+    if not columns.size:
+        return np.zeros((array.shape[0], 0), array.dtype)
+    starts = range(0, array.shape[0], array.chunks[0])
+    return np.concatenate([array[k : k + array.chunks[0]][:, columns] for k in starts])
 
 
 def read_kva(path: Path, stem: str, steps: Ints | None = None) -> Complexes:

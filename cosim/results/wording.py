@@ -12,7 +12,12 @@ _HEADINGS = {
     **{"optimum_kw": "Optimiser, kW", "rule_of_15_kw": "15 % rule, kW", "pv_kw": "PV, kW"},
     **{"size_kw": "Flexible, kW", "curtailed_share": "Share", "never_failing": "Never fail"},
     **{"voltage_min_pu": "Lowest voltage, pu", "voltage_max_pu": "Highest voltage, pu"},
-    **{"worst_value": "Worst", "allowed_value": "Allowed", "baseline_value": "Baseline"},
+    **{
+        "worst_value": "Worst",
+        "judged_value": "Judged",
+        "allowed_value": "Allowed",
+        "baseline_value": "Baseline",
+    },
 }
 _UNITS = {"kw": "kW", "kva": "kVA", "kwh": "kWh", "pu": "pu"}
 _MONEY = ("capital", "net_present_cost", "bill_before", "bill_after")

@@ -20,34 +20,41 @@ def verdict(tally: Tally) -> str:
 def element_table(tally: Tally, baseline: Tally) -> pd.DataFrame:
     """A row for each limit on each element, with voltages back in their own sign."""
     checks, horizon = tally.checks, tally.profiles.horizon
-    worst, before = tally.envelope.overall, baseline.envelope.overall
+    worst, before = tally.judged_peak, baseline.judged_peak
     sign = np.where(np.array(checks.limit_name) == "voltage_min", -1.0, 1.0)
-    critical = worst > checks.limit + TOLERANCE
+    critical, over = worst > checks.limit + TOLERANCE, tally.envelope.overall - tally.allowed
+    fails = over > TOLERANCE
+    is_old = ~fails if checks.rule == "no_worse" else worst <= checks.tolerated(before) + TOLERANCE
     levels = {
         "critical": critical,
         "allowance": tally.peak > checks.limit + TOLERANCE,
         "marginal": tally.peak > checks.marginal,
     }
+    # A failure is shown where it is furthest past what that step allows.
+    allowed = np.where(fails, tally.allowed_at_worst, tally.allowed)
+    steps = [tally.envelope.overall_step, tally.judged_step]
     table = pd.DataFrame(
         {
             "element": checks.element,
             "limit": checks.limit_name,
             "worst_value": sign * tally.peak,
-            "time": horizon.times[np.where(critical, tally.envelope.overall_step, tally.peak_step)],
+            "time": horizon.times[np.select([fails, critical], steps, tally.peak_step)],
             "hours": tally.critical_hours,
-            "preexisting": critical & (worst <= checks.tolerated(before) + TOLERANCE),
-            "fails": worst > tally.allowed + TOLERANCE,
+            "preexisting": critical & is_old,
+            "fails": fails,
             "level": np.select(list(levels.values()), list(levels), "ok"),
             "marginal_hours": tally.marginal_hours,
             "limit_value": sign * checks.limit,
-            "allowed_value": sign * tally.allowed,
+            "allowed_value": sign * allowed,
             "baseline_value": sign * np.where(np.isfinite(before), baseline.peak, np.nan),
             "judged_value": sign * worst,
+            "baseline_hours": baseline.critical_hours,
         }
     )
-    gravity = (worst - np.where(table["fails"], tally.allowed, checks.limit)) / checks.scale
+    table.loc[fails, "judged_value"] = sign[fails] * (allowed[fails] + over[fails])
+    gravity = np.where(fails, over, worst - checks.limit) / checks.scale
     if checks.source is not None:
-        table = pd.concat([table, _source_rows(checks.source.element, tally, baseline)])
+        table = pd.concat([table, _source_rows(tally, baseline)])
         gravity = np.r_[gravity, tally.over[len(worst) :]]
     if horizon.has_scenarios:
         table.insert(4, "scenario", horizon.scenarios[horizon.times.get_indexer(table["time"])])
@@ -57,15 +64,15 @@ def element_table(tally: Tally, baseline: Tally) -> pd.DataFrame:
     )
 
 
-def _source_rows(element: str, tally: Tally, baseline: Tally) -> pd.DataFrame:
+def _source_rows(tally: Tally, baseline: Tally) -> pd.DataFrame:
     times = tally.profiles.horizon.times
     return pd.DataFrame(
-        {"element": element, "limit": own.limit_name, "time": times[own.step]}
+        {"element": own.element, "limit": own.limit_name, "time": times[own.step]}
         | dict.fromkeys(("worst_value", "judged_value"), own.value)
         | dict.fromkeys(("limit_value", "allowed_value"), own.limit)
         | {"hours": tally.total(own.failing), "marginal_hours": 0.0, "baseline_value": bare.value}
         | {"fails": own.failing.any(), "level": "critical" if own.failing.any() else "ok"}
-        | {"preexisting": False}
+        | {"preexisting": False, "baseline_hours": baseline.total(bare.failing)}
         for own, bare in zip(tally.source_findings, baseline.source_findings, strict=True)
     )
 
@@ -89,7 +96,8 @@ def extremes(limit_name: tuple[str, ...], worst: Floats) -> dict[str, float | No
 def figures(tally: Tally) -> dict[str, Any]:
     """Extremes and totals over the solved steps."""
     feeder, source_kw = tally.feeder, tally.source_kw.sum(axis=1)
-    reverse_kw = np.maximum(-tally.source_kw, 0.0)
+    by_source = tally.source_kw.reshape(len(source_kw), -1, 3)
+    reverse_kw, each_kw = np.maximum(-by_source, 0.0).sum(axis=1), by_source.sum(axis=2)
 
     reverse_flow = {
         phase: {
@@ -101,6 +109,9 @@ def figures(tally: Tally) -> dict[str, Any]:
         for phase, kw in zip("abc", reverse_kw.T, strict=True)
     }
     moves = np.abs(np.diff(tally.state, axis=0))
+    moves[[run.start - 1 for run in tally.profiles.horizon.cycles[1:]]] = (
+        0  # scenarios start afresh
+    )
     taps = {
         regulator.name: round(moves[:, i].sum() / regulator.tap_step)
         for i, regulator in enumerate(feeder.regulators)
@@ -109,8 +120,8 @@ def figures(tally: Tally) -> dict[str, Any]:
         **extremes(tally.checks.limit_name, tally.peak),
         "losses_kwh": tally.losses_kwh,
         "source_kwh": tally.total(source_kw),
-        "source_import_kwh": tally.total(np.maximum(source_kw, 0.0)),
-        "source_export_kwh": tally.total(np.maximum(-source_kw, 0.0)),
+        "source_import_kwh": tally.total(np.maximum(each_kw, 0.0).sum(axis=1)),
+        "source_export_kwh": tally.total(np.maximum(-each_kw, 0.0).sum(axis=1)),
         "source_max_kw": float(source_kw.max()),
         "source_min_kw": float(source_kw.min()),
         "violation_hours": tally.total(tally.any_critical),

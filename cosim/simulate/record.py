@@ -4,8 +4,9 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from cosim.model.arrays import Bools, Complexes, Floats
+from cosim.model.arrays import Bools, Complexes, Floats, Sparse
 from cosim.opendss.stepping import Stepper
 
 
@@ -25,6 +26,7 @@ class Record:
     demand_kva: Complexes  # by customer
     losses_kw: Floats
     state: Floats
+    overloads: Sparse  # (step, flow): those above the circuit's `overload_from`
 
     @classmethod
     def blank(cls, run: Stepper, steps: range) -> "Record":
@@ -40,10 +42,13 @@ class Record:
             phase_loading=unknown(len(run.transformers)),
             unit_kva=unknown(run.legs.owners, dtype=complex),
             unit_voltage_pu=unknown(run.legs.owners),
-            source_kva=unknown(3, dtype=complex),
+            source_kva=unknown(run.source_width, dtype=complex),
             demand_kva=unknown(run.customers, dtype=complex),
             losses_kw=unknown(dtype=float),
             state=unknown(len(run.state), dtype=float),
+            overloads=sparse.csr_array(
+                (len(steps), run.feeder.branches.line_flows.shape[0]), dtype=np.complex64
+            ),
         )
 
     @property
@@ -53,7 +58,7 @@ class Record:
     def rows(self, start: int, stop: int) -> "Record":
         """A view."""
         kept = {name: getattr(self, name)[start:stop] for name in _ARRAYS}
-        return replace(self, start=self.start + start, **kept)
+        return replace(self, start=self.start + start, overloads=self.overloads[start:stop], **kept)
 
     def last(self, rows: int) -> "Record":
         return self.rows(max(len(self.solved) - rows, 0), len(self.solved))
@@ -63,7 +68,8 @@ class Record:
         joined: dict[str, Any] = {
             n: np.concatenate([getattr(head, n), getattr(self, n)[rows:]]) for n in _ARRAYS
         }
-        return replace(self, **joined)
+        overloads = sparse.vstack([head.overloads, self.overloads[rows:]], format="csr")
+        return replace(self, overloads=overloads, **joined)
 
     def reject(self, wrong: Bools) -> None:
         """Mark these rows as unsolved."""
@@ -73,4 +79,4 @@ class Record:
             values[wrong] = np.nan * (1j if np.iscomplexobj(values) else 1)
 
 
-_ARRAYS = tuple(field.name for field in fields(Record))[1:]
+_ARRAYS = tuple(field.name for field in fields(Record))[1:-1]

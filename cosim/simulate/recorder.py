@@ -3,10 +3,12 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from cosim.model.arrays import Bools, Complexes
+from cosim.model.arrays import Bools, Complexes, Ints
 from cosim.model.design import Design
 from cosim.model.inverter import Control, settled_power
 from cosim.model.profiles import Profiles
@@ -39,7 +41,9 @@ class Recorder:
         self._waiting: list[tuple[int, Complexes, Complexes]] = []
         feeder = self.run.feeder
         self._block = max(_BLOCK_VALUES // (len(feeder.branches.conductor_node) + 1), 1)
-        self._transformers = feeder.branches_by_phase.of_transformers()
+        is_by_phase = circuit.feeder.branches is circuit.feeder.branches_by_phase
+        self._transformers = None if is_by_phase else feeder.branches_by_phase.of_transformers()
+        self._overloads: list[tuple[Ints, Ints, Complexes]] = []
 
     def solve(self, step: int) -> Stepper | None:
         """The engine that has the step's solution, if either has."""
@@ -81,7 +85,12 @@ class Recorder:
     def finished(self, record: Record) -> Record:
         self._work_out(record)
         record.reject(_off_curve(record, self._design, self._circuit.profiles))
-        return record
+        if not self._overloads:
+            return record
+        rows, flows, values = map(np.concatenate, zip(*self._overloads, strict=True))
+        self._overloads = []
+        found = sparse.csr_array((values, (rows, flows)), record.overloads.shape, np.complex64)
+        return replace(record, overloads=found)
 
     def _work_out(self, record: Record) -> None:
         if not self._waiting:
@@ -90,11 +99,15 @@ class Recorder:
         feeder, self._waiting = self.run.feeder, []
         record.voltage_pu[rows] = feeder.meters.read_pu(volts)
         record.unit_voltage_pu[rows] = self.run.legs.voltage_pu(volts)
-        for loading, branches in (
-            (record.loading, feeder.branches),
-            (record.phase_loading, self._transformers),
-        ):
-            loading[rows] = branches.loading(volts, amps)
+        flows = feeder.branches.flows(volts.T, amps.T)
+        record.loading[rows] = loading = feeder.branches.worst(sizes := np.abs(flows)).T
+        if (by_phase := self._transformers) is None:
+            record.phase_loading[rows] = loading[:, self.run.transformers]
+        else:
+            record.phase_loading[rows] = by_phase.worst(np.abs(by_phase.flows(volts.T, amps.T))).T
+        if loading.max(initial=0) > self._circuit.overload_from:
+            at = np.nonzero(sizes > self._circuit.overload_from)
+            self._overloads.append((rows[at[1]], at[0], flows[at]))
 
 
 def _off_curve(record: Record, design: Design, profiles: Profiles) -> Bools:

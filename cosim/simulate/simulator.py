@@ -84,7 +84,7 @@ class Simulator:
 
     def _in_parallel(self, overlay: Overlay, done: Progress) -> Iterator[Record]:
         window = 2 * max(sum(self.client.nthreads().values()), 1) + 1
-        shared, kept = self.share(overlay), self._kept_chunks(overlay.design)
+        shared, kept = self.share(overlay), self._kept_chunks(overlay)
         waiting: deque[Future] = deque()
         before = done.tail
         for position, steps in enumerate(self.chunks[done.chunks :], start=done.chunks):
@@ -103,9 +103,12 @@ class Simulator:
                 record = record.with_head(result_of(head))
             yield (before := record)
 
-    def _kept_chunks(self, design: Design) -> dict[range, Future] | None:
+    def _kept_chunks(self, overlay: Overlay) -> dict[range, Future] | None:
         """The last baseline stays on the workers, for a sweep or the caller's own loop."""
-        if design.units or design.upgrades or recorded_values(self.circuit) > _MOST_KEPT_VALUES:
+        is_bare = (
+            not overlay.elements and overlay.files == build_overlay(self.circuit, Design()).files
+        )
+        if not is_bare or recorded_values(self.circuit) > _MOST_KEPT_VALUES:
             return None
         # On the client, so that it ends with that.
         kept = getattr(self.client, "_cosim_baseline", None)

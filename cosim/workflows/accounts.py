@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from cosim.model.arrays import Complexes, Floats
 from cosim.model.community import Community, Customer
 from cosim.model.design import Design, Unit
 from cosim.model.errors import Note
+from cosim.model.storage import ENDS_EMPTIER_BY
 from cosim.opendss.model import Circuit
 from cosim.workflows.charge import Charge, energies
 from cosim.workflows.costs import unit_costs, whole_costs
@@ -55,7 +57,20 @@ def draw_up(
     unpriced = sorted({unit.item for unit in design.units} - set(economy.prices))
     unpriced += [u.transformer for u in design.upgrades if u.kva not in economy.transformers]
 
-    rows = []
+    charge, rows = None, []
+    is_store = np.array([unit.kind == "storage" for unit in design.units], dtype=bool)
+    drawn_kwh = np.maximum(horizon.hours @ now.unit_kva.real[:, is_store], 0.0)
+    used_up_kwh, efficiency = drawn_kwh, 1.0
+    if community.battery is not None and is_store.any():
+        charge = Charge.rebuilt(community.battery, horizon, design.units, now.unit_kva.real)
+        used_up_kwh, efficiency = charge.used_up_kwh[is_store], community.battery.charge_efficiency
+        drawn_kwh = np.maximum(drawn_kwh, used_up_kwh)
+    repeats = horizon.hours.sum() / horizon.step_h / horizon.steps * len(horizon.cycles)
+    refill_kwh = {
+        unit.name: kwh / efficiency
+        for unit, kwh in zip(compress(design.units, is_store), used_up_kwh, strict=True)
+        if kwh > ENDS_EMPTIER_BY * unit.kwh * repeats
+    }
     for meter in meters:
         row = _energy(meter, horizon.hours)
         if has_money:
@@ -64,6 +79,9 @@ def draw_up(
                 bill = own.bill(drawn, horizon.hours)
                 row[f"bill_{when}"] = bill.total
                 row |= {f"{part}_{when}": value for part, value in asdict(bill).items()}
+            mean_price = max(float(np.average(own.buy, weights=horizon.hours)), 0.0)
+            row["refill_after"] = mean_price * sum(refill_kwh.get(u.name, 0) for u in meter.units)
+            row["bill_after"] += row["refill_after"]
             if not unpriced:
                 row |= unit_costs(economy, horizon, meter.units, meter.given_kva, row)
         rows.append(row)
@@ -87,13 +105,14 @@ def draw_up(
         )
         notes.append(Note("assumption", message))
 
-    shortfalls, charge = [], None
-    is_store = np.array([unit.kind == "storage" for unit in design.units], dtype=bool)
-    drawn_kwh = np.maximum(horizon.hours @ now.unit_kva.real[:, is_store], 0.0)
-    if community.battery is not None and is_store.any():
-        charge = Charge.rebuilt(community.battery, horizon, design.units, now.unit_kva.real)
-        shortfalls, notes = charge.shortfalls(), notes + charge.notes()
-        drawn_kwh = np.maximum(drawn_kwh, charge.used_up_kwh[is_store])
+    shortfalls = charge.shortfalls() if charge else []
+    notes += charge.notes() if charge else []
+    message = (
+        "Storage ends emptier than it starts, so the bill includes refilling it at the mean price"
+        if has_money
+        else "Storage ends emptier than it starts"
+    )
+    notes += [Note("assumption", message, tuple(refill_kwh))] * bool(refill_kwh)
     if community.net_zero_within is not None:
         # What storage held at the start came from somewhere, so using it up counts as import.
         net_kwh, demand_kwh = figures["net_import_kwh"] + drawn_kwh.sum(), figures["demand_kwh"]
@@ -128,7 +147,7 @@ def _meters(
         behind[owner.name].append(i)
     for number, owner in enumerate(owners.values()):
         before, demand = (
-            kva[:, number] if owner.loads else np.zeros(len(kva), complex)
+            kva[:, number] if number < kva.shape[1] else np.zeros(len(kva), complex)
             for kva in (before_kva, demand_kva)
         )
         units, given = (

@@ -15,7 +15,8 @@ from cosim.model.arrays import Floats, Ints
 from cosim.model.design import Design
 from cosim.model.limits import Checks
 from cosim.model.operating_point import OperatingPoint
-from cosim.opendss.model import Overlay, fast_overlay
+from cosim.opendss.model import Overlay, fast_overlay, without_flat_out
+from cosim.opendss.probing import control_effects
 from cosim.results.folder import FINISHED
 from cosim.results.journal import Journal
 from cosim.results.timeseries import (
@@ -27,6 +28,7 @@ from cosim.results.timeseries import (
 from cosim.simulate.simulator import Progress, Simulator, result_of
 from cosim.simulate.tally import Tally
 from cosim.workflows.accounts import Accounts, draw_up
+from cosim.workflows.baseline import judged_series, preexisting_of
 from cosim.workflows.case import Case
 from cosim.workflows.job import Job, fingerprint_of
 from cosim.workflows.margin import growing_loads
@@ -96,9 +98,33 @@ class Bench:
         self.allowed: Floats = unbounded if allowed is None else allowed
         self.baseline = self.simulate(Design(), "Baseline")
         if allowed is None:
-            self.allowed = self.baseline.tally.allowed = case.checks.allowed(
-                self.baseline.tally.envelope.overall
-            )
+            self._take_baseline()
+
+    def _take_baseline(self) -> None:
+        """Settle what the baseline's own violations allow."""
+        tally, checks, circuit = self.baseline.tally, self.case.checks, self.case.circuit
+        self.allowed, series = checks.allowed(tally.judged_peak), np.zeros((0, 0), np.float32)
+        broken = np.flatnonzero(self.allowed > checks.limit)
+        if checks.rule == "no_worse" and broken.size:
+            series = judged_series(checks, self.baseline.store, broken)
+
+            def effects_at(step: int) -> Floats:
+                own = (self.baseline.overlay, step, tally.state[step])
+                task = partial(self.simulator.call, control_effects, *own)
+                return self.journal.remember(lambda: result_of(task()))
+
+            unassumed = self._without_flat_out(broken) if circuit.flat_out else None
+            old = preexisting_of(tally, broken, series, unassumed, effects_at)
+            self.case = replace(self.case, checks=replace(checks, preexisting=old))
+        tally.take_as_baseline(self.case.checks, self.allowed, series)
+
+    def _without_flat_out(self, broken: Ints) -> Floats:
+        circuit, checks, store = self.case.circuit, self.case.checks, self.stage / "still.zarr"
+        tally = Tally(circuit.feeder, circuit.profiles, Design(), checks, self.allowed, self._bands)
+        self._record(without_flat_out(circuit), tally, store, "Baseline without flat-out units")
+        series = judged_series(checks, store, broken)
+        shutil.rmtree(store)
+        return series
 
     def simulate(self, design: Design, label: str, searching: bool = False) -> Simulation:
         """While `searching`, inverters are put on their curves by the fast method."""
@@ -110,6 +136,8 @@ class Bench:
         allowed = case.checks.after(design.upgrades, self.allowed)
         checks = self.checks_for(allowed) if self._count else case.checks
         tally = Tally(circuit.feeder, circuit.profiles, design, checks, allowed, self._bands)
+        if not self._count and checks.rule == "no_worse" and checks.preexisting is None:
+            tally.overloads = []
         self._count += 1
         store = self.stage / f"{self._count}.zarr"
         self._record(run or overlay, tally, store, label)
@@ -140,6 +168,7 @@ class Bench:
                 if (len(chunks) - progress.chunks) % every == 0:
                     self.journal.write(store.name, (progress, tally.totals()))
                 advance(record.steps.stop)
+        tally.close()
 
     def checks_for(self, allowed: Floats) -> Checks:
         return self.case.checks.capped(allowed, self.baseline.tally.peak)

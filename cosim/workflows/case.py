@@ -7,6 +7,7 @@ from pathlib import Path
 
 from cosim.inputs.catalogue import Catalogue
 from cosim.inputs.community import CommunityFiles, former_connection
+from cosim.inputs.customers import with_existing_units
 from cosim.inputs.designs import DesignSource
 from cosim.inputs.files import Files
 from cosim.inputs.given_design import GivenDesign, Schedules, existing_units
@@ -69,8 +70,14 @@ def _case(study: Study, files: Files) -> Case:
     existing, former = existing_units(study, files, feeder, profiles, read.catalogue), None
     if (bus := study.source.grid_former) is not None:
         former = former_connection(feeder, bus, source.place("source", "grid_former"))
+    if tables.is_asked_for:
+        existing, community = with_existing_units(
+            existing, community, source.place("feeder", "existing")
+        )
     customers = community.customers if tables.is_asked_for else ()
     circuit = circuit_of(study, loaded, profiles, customers, existing, former)
+    checks = Checks.of(circuit.feeder, read_limits(study, circuit.feeder, horizon))
+    circuit = replace(circuit, overload_from=checks.overload_from)
 
     hashes = {f"feeder/{name}": own for name, own in loaded.hashes.items()}
     return Case(
@@ -79,7 +86,7 @@ def _case(study: Study, files: Files) -> Case:
             source.path(study.feeder.master),
             loaded,
             circuit,
-            Checks.of(circuit.feeder, read_limits(study, horizon)),
+            checks,
         ),
         community if tables.is_asked_for else None,
         (*circuit.notes, *read.notes, *drawn, *(notes if tables.is_asked_for else ())),
@@ -125,12 +132,17 @@ def circuit_of(
     )
     if not existing.units:
         return circuit
-    overlay, metered = build_overlay(circuit, existing), list(customers)
+    overlay = build_overlay(circuit, existing)
+    metered, flat_out = {customer.name: customer for customer in customers}, circuit.flat_out
     for unit, element in zip(existing.units, overlay.elements, strict=True):
-        for i in [i for i, own in enumerate(metered) if own.bus == unit.connection.bus.name][:1]:
-            metered[i] = replace(metered[i], existing_der=(*metered[i].existing_der, element))
+        flat_out += (element,) * (unit.kind == "generator")
+        if owner := metered.get(unit.customer):
+            metered[owner.name] = replace(owner, existing_der=(*owner.existing_der, element))
     message = f"{existing.installed_kw:,.1f} kW of existing units count as part of the feeder"
     note = Note("assumption", message, tuple(unit.name for unit in existing.units))
     return replace(
-        with_design(circuit, overlay), customers=tuple(metered), notes=(*circuit.notes, note)
+        with_design(circuit, overlay),
+        customers=tuple(metered.values()),
+        flat_out=flat_out,
+        notes=(*circuit.notes, note),
     )

@@ -9,9 +9,7 @@ from cosim.model.arrays import Floats, Ints
 from cosim.model.design import Unit
 from cosim.model.errors import Note
 from cosim.model.horizon import Horizon
-from cosim.model.storage import BAND_TOLERANCE, Battery
-
-_ENDS_EMPTIER_BY = 0.01
+from cosim.model.storage import BAND_TOLERANCE, ENDS_EMPTIER_BY, Battery
 
 
 @dataclass(frozen=True)
@@ -78,7 +76,7 @@ class Charge:
     def shortfalls(self) -> list[str]:
         worst = self.outside.max(axis=0)
         if not worst.any():
-            return []
+            return self._unbalanced()
         i = int(worst.argmax())
         unit, row = self.units[i], int(self.outside[:, i].argmax())
         is_low = self.shares[row, i] < self.battery.soc_min
@@ -92,6 +90,19 @@ class Charge:
             f"and lacks {'' if is_low else 'room for '}{worst[i] * unit.kwh:,.1f} kWh{others}."
         ]
 
+    def _unbalanced(self) -> list[str]:
+        """A scenario repeats, so it must end with the energy that it began with."""
+        if not self.horizon.has_scenarios:
+            return []
+        capacities = np.array([unit.kwh or np.nan for unit in self.units])
+        lacking = np.nan_to_num((self.initial_kwh - self._left_kwh) / capacities)
+        cycle, i = np.unravel_index(lacking.argmax(), lacking.shape)
+        return [
+            f'Storage "{self.units[i].name}" ends scenario "{self.horizon.spans[cycle].scenario}" '
+            f"with {lacking[cycle, i] * capacities[i]:,.1f} kWh less than it began with, which a "
+            "scenario that repeats cannot do. Charge it more."
+        ] * bool(lacking.max() > ENDS_EMPTIER_BY)
+
     def notes(self) -> list[Note]:
         shares = self.shares
         stores = [(i, unit) for i, unit in enumerate(self.units) if np.isfinite(shares[0, i])]
@@ -100,11 +111,6 @@ class Charge:
                 f"{unit.name} at {shares[0, i]:.0%}"
                 for i, unit in stores
                 if unit.initial_kwh is None
-            ],
-            "Storage ends emptier than it starts, and no bill pays for that energy": [
-                unit.name
-                for i, unit in stores
-                if self._left_kwh[:, i].min() < self.initial_kwh[i] - _ENDS_EMPTIER_BY * unit.kwh
             ],
         }
         return [Note("assumption", text, tuple(names)) for text, names in findings.items() if names]

@@ -10,6 +10,7 @@ from cosim.model.candidates import Problem
 from cosim.model.errors import Note, some
 from cosim.model.limits import TOLERANCE
 from cosim.network.classic import CLASSIC_MODELS
+from cosim.optimize.budget import OUT_OF_TIME
 from cosim.results.opening import Results
 from cosim.simulate.assess import element_table
 from cosim.simulate.tally import Tally
@@ -18,6 +19,10 @@ from cosim.workflows.linear_models import model_errors
 from cosim.workflows.rounds import Round, RoundLog
 from cosim.workflows.write_up import finish
 
+_CUT_SHORT = {
+    "max_rounds": "The loop stopped at max_rounds",
+    OUT_OF_TIME: "The run stopped early, at optimize.time_budget_s",
+}
 _LOWER_THE_BOUNDS = "Lower min_kw, min_sites or min_total_kw"
 
 
@@ -27,7 +32,7 @@ def conclude(
     """`bare_is_best` says that no design which passed was better than building nothing."""
     kept = log.kept
     # A loop that was cut short with only failures has not shown that nothing fits.
-    if bare_is_best and (stop_reason != "max_rounds" or (kept and kept.tally.passes)):
+    if bare_is_best and (stop_reason not in _CUT_SHORT or (kept and kept.tally.passes)):
         kept = None
     simulation = kept.simulation if kept else bench.baseline
     tally = simulation.tally
@@ -58,21 +63,15 @@ def conclude(
     if specks := sum(0 < unit.kw < 1 for unit in tally.design.units):
         findings.append(f"{specks:,} unit(s) are under 1 kW; set min_kw to rule them out")
     notes = [Note("suspicion", finding) for finding in findings]
-    notes += cut_short(log.timed_out, stop_reason == "max_rounds" and tally.passes)
+    notes += cut_short(log.timed_out, stop_reason, tally.passes)
     errors = model_errors(bench, simulation, kept.before) if kept else {}
     return finish(bench, simulation, headline, log.tables() | errors, notes)
 
 
-def cut_short(by_time: bool, by_rounds: bool) -> list[Note]:
-    causes = {
-        "The optimiser ran into its time limit": by_time,
-        "The loop stopped at max_rounds": by_rounds,
-    }
-    return [
-        Note("suspicion", f"{c}, so a better design may exist")
-        for c, is_so in causes.items()
-        if is_so
-    ]
+def cut_short(by_time_limit: bool, stop_reason: str, passes: bool) -> list[Note]:
+    causes = ["The optimiser ran into its time limit"] * by_time_limit
+    causes += [_CUT_SHORT[stop_reason]] if passes and stop_reason in _CUT_SHORT else []
+    return [Note("suspicion", f"{cause}, so a better design may exist") for cause in causes]
 
 
 def no_design(
@@ -83,6 +82,9 @@ def no_design(
     opening = "No design within the candidates' bounds meets the limits"
     if problem.network == "none" and stop_reason != "infeasible":
         opening, remedy = "The network was left out", "Remove optimize.network to heed it"
+    elif stop_reason == OUT_OF_TIME:
+        opening = f"The run stopped early, and no design held in {rounds} round(s)"
+        remedy = "Raise optimize.time_budget_s"
     elif problem.genetic:
         opening = "No design that the search tried meets the limits"
         remedy = "Widen the candidates or the limits, or raise optimize.genetic.generations"

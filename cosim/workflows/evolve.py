@@ -12,10 +12,11 @@ from cosim.model.arrays import Floats
 from cosim.model.candidates import Genetic, Problem
 from cosim.model.design import Design
 from cosim.model.errors import Note
+from cosim.optimize.budget import OUT_OF_TIME, Budget
 from cosim.optimize.genetic import Evolution
 from cosim.results.opening import Results
 from cosim.workflows.bench import Bench, Simulation, delivered
-from cosim.workflows.conclusion import no_design
+from cosim.workflows.conclusion import cut_short, no_design
 from cosim.workflows.fitness import Fitness, Judging, fitness_of, judge
 from cosim.workflows.plan_checks import short_of_supply
 from cosim.workflows.write_up import finish
@@ -39,7 +40,7 @@ class _Tried:
         return {"round": self.generation, **self.fitness.figures, **sizes, "design": built}
 
 
-def evolve(bench: Bench, problem: Problem, settings: Genetic) -> Results:
+def evolve(bench: Bench, problem: Problem, settings: Genetic, budget: Budget) -> Results:
     case, bare = bench.case, bench.baseline
     headline: dict[str, Any] = {
         "objective_name": problem.objective,
@@ -70,8 +71,8 @@ def evolve(bench: Bench, problem: Problem, settings: Genetic) -> Results:
         found = bench.remembered(designs, lambda design: submit(judge, shared, share(design)))
         return [_Tried(number, *pair) for pair in zip(designs, found, strict=True)]
 
-    tried, leaders = _search(
-        bench, problem, settings, generation, [nothing] * problem.may_build_nothing
+    tried, leaders, stop_reason = _search(
+        bench, problem, settings, generation, [nothing] * problem.may_build_nothing, budget
     )
     best, simulation = _confirmed(bench, problem, tried or [nothing])
     headline |= {
@@ -79,16 +80,17 @@ def evolve(bench: Bench, problem: Problem, settings: Genetic) -> Results:
         "rounds": len(leaders),
         "best_round": best.generation or None,
         "evaluations": sum(own.generation > 0 for own in tried),
-        "stop_reason": "max_rounds" if len(leaders) == settings.generations else "converged",
+        "stop_reason": stop_reason,
         "limited_by": _limited_by(best, tried) if simulation.passes else [],
     }
     if simulation.tally.solved.all() and not simulation.tally.passes:
-        headline |= no_design(simulation.tally, bare.tally, "max_rounds", len(leaders), problem)
+        headline |= no_design(simulation.tally, bare.tally, stop_reason, len(leaders), problem)
     if not tried:
         reason = "No sizes on the search's grid keep the candidates' bounds. Lower step_kw."
         headline |= {"verdict": "infeasible", "reason": reason}
     message = "A genetic search does not prove that no design is better"
     notes = [Note("assumption", message, (f"seed {settings.seed}",))]
+    notes += cut_short(False, stop_reason, simulation.passes and stop_reason == OUT_OF_TIME)
     if simulation.passes and not best.design.units:
         notes.append(Note("suspicion", "Nothing is built: no design that was tried is better"))
     tables = {
@@ -119,11 +121,14 @@ def _search(
     settings: Genetic,
     generation: Callable[[int, list[Floats]], list[_Tried]],
     known: list[_Tried],
-) -> tuple[list[_Tried], list[_Tried]]:
-    """Every design that was tried, and the best one after each generation."""
+    budget: Budget,
+) -> tuple[list[_Tried], list[_Tried], str]:
+    """Every design that was tried, the best one after each generation, and why that was all."""
     evolution, tried, leaders = Evolution(problem, settings), list(known), list[_Tried]()
     with bench.narrator.bar("Generations", settings.generations) as advance:
         while len(leaders) < settings.generations and (sizes_kw := evolution.ask()):
+            if leaders and budget.is_spent(has_design=True):
+                return tried, leaders, OUT_OF_TIME
             new = generation(len(leaders) + 1, sizes_kw)
             excesses, costs = np.transpose([own.fitness.rank for own in new])
             evolution.tell(costs, excesses)
@@ -135,7 +140,7 @@ def _search(
                 outcome = "holds" if row["verdict"] == "pass" else f"fails {row['binding_limit']}"
                 value = "" if row["objective"] is None else f", objective {row['objective']:,.1f}"
                 bench.narrator.say(f"Generation {len(leaders)}: {row['design']}{value}: {outcome}")
-    return tried, leaders
+    return tried, leaders, "max_rounds" if len(leaders) == settings.generations else "converged"
 
 
 def _limited_by(best: _Tried, tried: list[_Tried]) -> list[str]:

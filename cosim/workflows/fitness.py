@@ -41,6 +41,7 @@ def judge(circuit: Circuit, judging: Judging, design: Design) -> Fitness:
         tally.add(record)
         source_kva = record.source_kva.sum(axis=1)
         parts.append((record.demand_kva, record.unit_kva, source_kva, record.losses_kw))
+    tally.close()
     now = Delivered(*map(np.concatenate, zip(*parts, strict=True)))
     community = judging.community
     accounts = draw_up(community, circuit, design, now, judging.bare) if community else None

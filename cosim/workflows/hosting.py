@@ -62,9 +62,6 @@ def hosting_job(
         figures, tables, notes = search(ground)
         if case.community and case.community.outage:
             notes.append(Note("assumption", "Islanding is not judged here; `validate` does that"))
-        if case.checks.source:
-            message = "Hosting heeds its criteria, not [source]: validate the size that you approve"
-            notes.append(Note("suspicion", message))
         return finish(
             bench,
             simulation,

@@ -1,23 +1,28 @@
 """What both hosting searches start from: the limits in force, and a survey on the workers."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
+from distributed import Future
 
+from cosim.hosting.confirmation import Confirmation
 from cosim.hosting.gauges import Gauges
 from cosim.hosting.ladder import Stop
-from cosim.hosting.movers import not_imitated
 from cosim.hosting.phasors import Phasors
+from cosim.hosting.series import BaseCase
 from cosim.hosting.survey import BYTES_PER_VALUE, source_kw_of, survey_part, worst_part
 from cosim.hosting.yard import Brief
 from cosim.inputs.hosting import hosting_section
 from cosim.inputs.study import source_of
 from cosim.model.arrays import Floats, Ints
 from cosim.model.errors import NOT_ONE_BY_ONE, EngineError, InputError, Note
+from cosim.model.feeder import SOURCE
 from cosim.model.hosting import LIMITS, Question
-from cosim.opendss.model import with_design
+from cosim.model.limits import TOLERANCE
+from cosim.opendss.model import Circuit, with_design
 from cosim.opendss.trial import Starts, store_commands
 from cosim.simulate.simulator import Simulator, result_of
 from cosim.simulate.tally import Tally
@@ -27,7 +32,6 @@ from cosim.workflows.case import Case
 COLUMNS = ("bus", "hosting_kw", "limit", "element", "time")
 _MOST_SURVEY_GB = 4
 _VALUES_PER_PART, _USUAL_PARTS, _FEWEST_PART_STEPS = 4_000_000, 8, 200
-_STRAYS_BY = 0.01  # of the largest power at the source
 
 
 def check_size(case: Case, question: Question) -> None:
@@ -59,9 +63,21 @@ class Ground:
         starts = _starts(self.simulator, tally)
         self.checks = bench.checks_for(tally.allowed)
         gauges = Gauges.of(feeder, phasors, criteria, self.checks, tally.allowed)
-        own = np.isin(case.checks.limit_name, criteria.names)
-        worst, when = tally.envelope.overall[own], tally.envelope.overall_step[own]
-        self._note_broken(gauges.only(LIMITS), worst, when)
+        is_asked = np.isin(case.checks.limit_name, criteria.names)
+        over = (tally.envelope.overall - tally.allowed - TOLERANCE)[is_asked]
+        self._note_broken(gauges.only(LIMITS), over, tally.envelope.overall_step[is_asked])
+        for own in (own for own in tally.source_findings if own.failing.any()):
+            self.broken.setdefault(SOURCE, Stop(0, own.limit_name, own.element, own.step))
+        base = BaseCase(
+            design=tally.design,
+            checks=self.checks,
+            allowed=np.where(is_asked, tally.allowed, np.inf),
+            state=tally.state,
+            source_kva=tally.source_kva,
+            comparison=tally.comparison,
+            verdict_is_fast=case.study.simulation.inverters == "fast",
+        )
+        self._confirmation = bench.simulator.share(Confirmation(base, question))
         gauges = self._with_further_criteria(gauges, starts)
         self.notes += _caveats(case, question, gauges)
 
@@ -77,6 +93,19 @@ class Ground:
         """Run `task(circuit, brief, parts, *own)` on the workers, and yield the results."""
         submit = partial(self.simulator.submit, task, self._shared_brief, self._parts)
         return self.bench.remembered(arguments, lambda own: submit(*own))
+
+    def confirm(self, task: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Run `task(circuit, confirmation, *own)` on the feeder that `validate` would be given."""
+        simulator, found = self.bench.simulator, []
+
+        def submit(own: tuple[Any, ...]) -> Future:
+            return simulator.submit(_confirm, task, self._confirmation, simulator.share(own))
+
+        with self.bench.narrator.bar("Confirming in time series", len(arguments)) as advance:
+            for result in self.bench.remembered(arguments, submit):
+                found.append(result)
+                advance(len(found))
+        return found
 
     def cause(self, stop: Stop | None) -> dict[str, Any]:
         """The columns that say what stops a size; None stands for reaching `max_kw`."""
@@ -96,6 +125,7 @@ class Ground:
         return {key: getattr(asked, key) for key in shown} | {
             "criteria": criteria.names,
             "buses": len(self.question.places),
+            "connections": dict(Counter(p.connection.description for p in self.question.places)),
         }
 
     def _with_further_criteria(self, gauges: Gauges, starts: Starts) -> Gauges:
@@ -105,22 +135,23 @@ class Ground:
             return gauges
         further, bare = gauges.only(names), bench.baseline.tally
         worst, when = self._worst(self.simulator, starts, further)
-        if bench.case.checks.no_worse:
+        at_peak = gauges
+        if (rule := bench.case.checks.rule) != "strict":
             before = np.full(len(at), -np.inf)
             before[at] = (
                 worst
                 if self.tally is bare
                 else self._worst(bench.simulator, _starts(bench.simulator, bare), further)[0]
             )
-            gauges = gauges.excusing(before)
-            old = at & (gauges.allowed > gauges.limit)
+            at_peak, gauges = gauges.excusing(before), gauges.excusing(before, rule == "no_worse")
+            old = at & (at_peak.allowed > at_peak.limit)
             named = [
                 f"{c} at {e}"
                 for c, e in zip(gauges.criterion[old], gauges.element[old], strict=True)
             ]
             message = "The feeder is past these criteria as it is, so they only must not worsen"
             self.notes += [Note("assumption", message, tuple(named))] if named else []
-        self._note_broken(gauges.only(names), worst, when)
+        self._note_broken(further, worst - at_peak.ceiling[at], when)
         self.shortfalls += [
             f"{name} is past its limit at {stop.element}."
             for name, stop in self.broken.items()
@@ -134,8 +165,7 @@ class Ground:
         worst, when = map(np.array, zip(*map(result_of, tasks), strict=True))
         return worst.max(axis=0), when[worst.argmax(axis=0), np.arange(worst.shape[1])]
 
-    def _note_broken(self, gauges: Gauges, worst: Floats, when: Ints) -> None:
-        over = worst - gauges.ceiling
+    def _note_broken(self, gauges: Gauges, over: Floats, when: Ints) -> None:
         for check in np.argsort(-over, kind="stable")[: (over > 0).sum()]:
             name = str(gauges.criterion[check])
             self.broken.setdefault(name, Stop(0, name, gauges.element[check], int(when[check])))
@@ -152,42 +182,33 @@ class Ground:
             simulator.submit(survey_part, *shared, steps[rows], bands[rows])
             for rows in np.array_split(np.arange(len(steps)), count)
         ]
-        found: list[float] = []
+        done = 0
         with self.bench.narrator.bar("Surveying", len(steps)) as advance:
             for task in [simulator.submit(source_kw_of, part, priority=1) for part in parts]:
-                found += result_of(task).tolist()
-                advance(len(found))
-        if np.isnan(found).any():
-            raise EngineError(NOT_ONE_BY_ONE)
-        source_kw = self.tally.source_kw.sum(axis=1)
-        strays = np.abs(found - source_kw[steps]) > _STRAYS_BY * np.abs(source_kw).max() + 1e-3
-        if strays.any():
-            times = tuple(self.horizon.when(s) for s in steps[strays])
-            message = "Solved alone, steps differ from the time series: a control remembers more"
-            self.notes.append(Note("suspicion", message, times))
+                if np.isnan(source_kw := result_of(task)).any():
+                    raise EngineError(NOT_ONE_BY_ONE)
+                advance(done := done + len(source_kw))
         return parts
 
 
+def _confirm(
+    circuit: Circuit, task: Callable[..., Any], asked: Confirmation, own: tuple[Any, ...]
+) -> Any:
+    return task(circuit, asked, *own)
+
+
 def _caveats(case: Case, question: Question, gauges: Gauges) -> list[Note]:
-    feeder, is_free = case.circuit.feeder, not question.frozen_controls
-    idle = [name for name in question.criteria.names if name not in gauges.criterion]
+    feeder, names = case.circuit.feeder, question.criteria.names
+    idle = [name for name in names if name not in gauges.criterion]
     is_asked = "criteria" in hosting_section(case.study).model_fields_set or not len(gauges.limit)
-    movers = (*(regulator.name for regulator in feeder.regulators), *feeder.switched_capacitors)
+    has_state = feeder.regulators or feeder.switched_capacitors or feeder.remembers
     assumptions = {
         "The feeder has nothing to judge by these criteria": idle * is_asked,
-        "Each step starts from the baseline's taps and capacitors. In a time series they can end "
-        "up elsewhere, so validate the size that you approve": movers * is_free,
-        "Storage keeps the power that it has in the baseline, so these take no part": [
-            name for name in feeder.remembers if name.startswith("StorageController.")
+        "These criteria are judged step by step, from the baseline's taps and stored energy": [
+            name for name in names if name not in LIMITS and has_state
         ],
     }
-    message = (
-        "These controls can act very differently in a time series, and the screening does not "
-        "imitate them: use --exhaustive, and validate the size that you approve"
-    )
-    notes = [Note("assumption", text, tuple(names)) for text, names in assumptions.items()]
-    notes.append(Note("suspicion", message, not_imitated(feeder) * is_free))
-    return [note for note in notes if note.elements]
+    return [Note("assumption", text, tuple(own)) for text, own in assumptions.items() if own]
 
 
 def _starts(simulator: Simulator, tally: Tally) -> Starts:

@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.hosting.confirmation import confirm_flexible, confirm_nodal
 from cosim.hosting.ladder import UNSOLVED, Stop, rungs
-from cosim.hosting.nodal import Capacity, Wishes, nodal_task
+from cosim.hosting.nodal import Capacity, Flexible, Wishes, flexible_task, nodal_task
 from cosim.model.errors import Note
-from cosim.model.hosting import Place
+from cosim.model.hosting import Newcomer, Place
 from cosim.workflows.hosting_ground import Ground
 
 _USUAL_TASKS, _MOST_BUSES_PER_TASK = 16, 40
 
 Findings = tuple[dict[str, Any], dict[str, pd.DataFrame], list[Note]]
-Answer = tuple[str, Place, Capacity]  # with its control
+Answer = tuple[Newcomer, Place, Capacity]
 
 
 def nodal(ground: Ground) -> Findings:
@@ -30,7 +31,8 @@ def nodal(ground: Ground) -> Findings:
     rows: dict[str, list[dict[str, Any]]] = {
         name: [] for name in ("hosting", "criteria", "month_hour", "flexible")
     }
-    for control, place, found in answers:
+    for (newcomer, place, found), flexible in zip(answers, _flexible(ground, answers), strict=True):
+        control = newcomer.control.mode
         whose = {"bus": place.bus, "control": control}
         rows["hosting"].append(
             {"bus": place.bus, **row(found.stop), "control": control}
@@ -51,9 +53,9 @@ def nodal(ground: Ground) -> Findings:
             | {"curtailed_kwh": (lost := max(own.offered - own.given, 0.0)) * step_h}
             | {
                 "curtailed_share": lost / (own.offered or 1),
-                "limited_hours": own.limited_steps * step_h,
+                "limited_hours": int(own.is_limited.sum()) * step_h,
             }
-            for own in found.flexible
+            for own in flexible
         ]
     tables = {f"{name}.csv": pd.DataFrame(own) for name, own in rows.items() if own}
     hosting = tables["hosting.csv"]
@@ -76,7 +78,7 @@ def _answers(ground: Ground) -> list[Answer]:
         question.max_kw,
         question.criteria.names if asked.by_criterion else (),
         (24 * times.month + times.hour).to_numpy() if asked.by_month_hour else None,
-        *(asked.flexible_kw, asked.flexible_ratio, ground.broken),
+        ground.broken,
     )
     # The blocks depend on the study alone, so that the workers cannot matter.
     places, shared = question.places, ground.simulator.share(wishes)
@@ -91,11 +93,33 @@ def _answers(ground: Ground) -> list[Answer]:
         for newcomer, own in blocks
     ]
     answers: list[Answer] = []
-    with ground.bench.narrator.bar("Hosting", len(places) * len(question.newcomers)) as advance:
+    with ground.bench.narrator.bar("Screening", len(places) * len(question.newcomers)) as advance:
         for (newcomer, own), found in zip(blocks, ground.each(nodal_task, arguments), strict=True):
-            answers += [(newcomer.control.mode, *pair) for pair in zip(own, found, strict=True)]
+            answers += [(newcomer, *pair) for pair in zip(own, found, strict=True)]
             advance(len(answers))
-    return answers
+    confirmed = ground.confirm(confirm_nodal, [(wishes, *answer) for answer in answers])
+    return [(*answer[:2], found) for answer, found in zip(answers, confirmed, strict=True)]
+
+
+def _flexible(ground: Ground, answers: list[Answer]) -> list[list[Flexible]]:
+    """For each answer, the flexible units that the study asks about."""
+    asked, sizes_kw = ground.asked, rungs(ground.question.max_kw)
+    cases = [
+        (number, newcomer, place, float(kw))
+        for number, (newcomer, place, found) in enumerate(() if ground.broken else answers)
+        for kw in (
+            *asked.flexible_kw,
+            *(sizes_kw[found.stop.rung if found.stop else -1] * np.array(asked.flexible_ratio)),
+        )
+    ]
+    share, found = ground.simulator.share, [list[Flexible]() for _ in answers]
+    screened = ground.each(
+        flexible_task, [(newcomer, share(place.connection), kw) for _, newcomer, place, kw in cases]
+    )
+    arguments = [(*case[1:3], own) for case, own in zip(cases, screened, strict=True)]
+    for case, own in zip(cases, ground.confirm(confirm_flexible, arguments), strict=True):
+        found[case[0]].append(own)
+    return found
 
 
 def _by_control(hosting: pd.DataFrame) -> pd.DataFrame:

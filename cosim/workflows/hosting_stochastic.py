@@ -1,21 +1,23 @@
 """Stochastic hosting capacity, beside the optimiser's answer and the 15 % rule."""
 
+import time
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cosim.hosting.confirmation import confirm_deployments
 from cosim.hosting.ladder import Stop
 from cosim.hosting.stochastic import Lottery, stochastic_task
 from cosim.inputs.candidates import read_problem
 from cosim.inputs.study import source_of
 from cosim.inputs.variation import varied
 from cosim.model.arrays import Floats
-from cosim.model.design import Design, Unit
+from cosim.model.design import Design
 from cosim.model.errors import InputError, Note
 from cosim.model.hosting import LIMITS, Newcomer
 from cosim.network.distance import line_ohms_from_source
+from cosim.optimize.budget import USUAL_BUDGET_S, Budget
 from cosim.results.folder import OPTIMUM, staging
 from cosim.results.writing import design_frame, schedules_frame
 from cosim.workflows.bench import Bench
@@ -139,28 +141,15 @@ def _stops(ground: Ground, lottery: Lottery) -> dict[Draw, list[Stop | None]]:
         for (newcomer, own), answer in zip(blocks, answers, strict=True):
             found |= {(newcomer, *draw): stops for draw, stops in zip(own, answer, strict=True)}
             advance(len(found))
-    return found
+    cases = [(lottery, newcomer, tuple(draw), stops) for (newcomer, *draw), stops in found.items()]
+    return dict(zip(found, ground.confirm(confirm_deployments, cases), strict=True))
 
 
 def _design(ground: Ground, lottery: Lottery, draw: Draw, level: int) -> Design:
     """A deployment on top of the given design, for `validate` to judge."""
     newcomer, given = draw[0], ground.tally.design
-    kind: Any = newcomer.kind
-    sizes_kw = lottery.sizes_kw(*draw[1:])[level].tolist()
-    units = [
-        Unit(
-            f"new_{kind}_{place.bus}",
-            kind,
-            place.bus,
-            place.connection,
-            kw,
-            kw * newcomer.kva_per_kw,
-            0,
-            newcomer.control,
-        )
-        for place, kw in zip(ground.question.places, sizes_kw, strict=True)
-        if kw
-    ]
+    sizes = zip(ground.question.places, lottery.sizes_kw(*draw[1:])[level].tolist(), strict=True)
+    units = [newcomer.unit(place, kw) for place, kw in sizes if kw]
     return replace(given, units=(*given.units, *units))
 
 
@@ -184,6 +173,7 @@ def _optimum_kw(ground: Ground, newcomer: Newcomer, notes: list[Note]) -> float 
         "power_factor": control.power_factor,
     }
     own = outer.case.study.optimize
+    budget_s = own.time_budget_s if own else None
     effort = own.model_dump(include={"time_limit_s", "max_rounds"}) if own else {}
     study = varied(
         outer.case.study,
@@ -193,7 +183,7 @@ def _optimum_kw(ground: Ground, newcomer: Newcomer, notes: list[Note]) -> float 
         outer.case,
         study=study,
         circuit=ground.circuit,
-        checks=replace(ground.checks, source=None),
+        checks=ground.checks,
         community=None,
         command="run",
     )
@@ -202,7 +192,7 @@ def _optimum_kw(ground: Ground, newcomer: Newcomer, notes: list[Note]) -> float 
     bands = bands_for(case, problem)
     with staging(output, case.fingerprint) as (stage, _):
         bench = Bench(case, ground.simulator, stage, outer.narrator, bands, ground.tally.allowed)
-        results = optimise(bench, problem)
+        results = optimise(bench, problem, Budget(time.monotonic() + (budget_s or USUAL_BUDGET_S)))
     (outer.folder / OPTIMUM).mkdir(exist_ok=True)
     output.rename(outer.folder / OPTIMUM / control.mode)
     if not results.passed:

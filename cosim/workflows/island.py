@@ -16,7 +16,7 @@ from cosim.model.community import Community, Outage
 from cosim.model.design import Design, Unit
 from cosim.model.errors import InputError, Note
 from cosim.model.limits import TOLERANCE
-from cosim.model.profiles import LoadProfile, Profiles
+from cosim.model.profiles import LoadProfile
 from cosim.results.folder import ISLAND
 from cosim.results.opening import Results
 from cosim.results.timeseries import add_stored_energy, read_kva
@@ -25,6 +25,7 @@ from cosim.simulate.simulator import Simulator
 from cosim.workflows.bench import Bench, Simulation
 from cosim.workflows.case import Case, circuit_of
 from cosim.workflows.charge import Charge
+from cosim.workflows.outage import hardest_start
 from cosim.workflows.write_up import finish, write_up
 
 _BACKFEED = 0.005  # of a generator's rating, for the rounding of the others' schedules
@@ -48,20 +49,43 @@ def _asked(case: Case) -> tuple[Community, Outage]:
     return case.community, case.community.outage
 
 
+class Outages:
+    """The island of each outage that a design has been tried on."""
+
+    def __init__(self, supplied: Bench, former: Unit | Site) -> None:
+        self._supplied, self._former, self._islands = supplied, former, dict[int, Island]()
+        community, baseline = _asked(supplied.case)[0], supplied.baseline
+        drawn_kva = np.nan_to_num(read_kva(baseline.store, "demand"))
+        shed_kva = drawn_kva @ [1 - customer.critical for customer in community.customers]
+        by_phase = baseline.tally.source_kva.reshape(len(shed_kva), -1, 3).sum(axis=1)
+        self._critical_kva = by_phase - shed_kva[:, None] / 3
+        self._demand_kw = drawn_kva.real.sum(axis=1)
+
+    def hardest_for(self, design: Design) -> "Island":
+        """Or the one that the study gives the start of."""
+        case = self._supplied.case
+        (community, outage), profiles = _asked(case), case.circuit.profiles
+        if (first := outage.first_step) is None:
+            assert community.battery is not None
+            first = hardest_start(
+                outage, community.battery, profiles, self._critical_kva, design.units
+            )
+        if first not in self._islands:
+            steps = range(first, first + outage.steps)
+            usual_kwh = float(self._demand_kw[steps].sum() * profiles.horizon.step_h)
+            self._islands[first] = Island(self._supplied, self._former, steps, usual_kwh)
+        return self._islands[first]
+
+
 class Island:
     """A second bench, on the outage's steps, with the load that is not critical shed."""
 
-    def __init__(self, supplied: Bench, former: Unit | Site) -> None:
+    def __init__(
+        self, supplied: Bench, former: Unit | Site, steps: range, usual_kwh: float
+    ) -> None:
         self.supplied, self._former, case = supplied, former, supplied.case
         community, self._outage = _asked(case)
-        profiles = case.circuit.profiles
-        demand_kw = np.nan_to_num(read_kva(supplied.baseline.store, "demand").real)
-        critical_kw = demand_kw @ [customer.critical for customer in community.customers]
-        first = self._outage.first_step
-        first = _hardest(critical_kw, profiles, self._outage.steps) if first is None else first
-        self.steps = range(first, first + self._outage.steps)
-        self._usual_kwh = float(demand_kw[self.steps].sum() * profiles.horizon.step_h)
-
+        profiles, self.steps, self._usual_kwh = case.circuit.profiles, steps, usual_kwh
         by_load = {
             load: replace(profiles.by_load.get(load, LoadProfile()), served=customer.critical)
             for customer in community.customers
@@ -71,8 +95,11 @@ class Island:
         circuit = circuit_of(
             case.study, case.loaded, shed, community.customers, case.existing, former.connection
         )
-        checks = replace(case.checks, source=None)  # the utility is gone
-        stage = supplied.stage / ISLAND
+        circuit = replace(circuit, overload_from=case.circuit.overload_from)
+        if (old := case.checks.preexisting) is not None:  # taps stand anywhere in an island
+            old = replace(old.part(np.array(steps)), effects=0 * old.effects)
+        checks = replace(case.checks, source=None, preexisting=old)  # the utility is gone
+        stage = supplied.stage / f"{ISLAND}-{steps.start}"
 
         self.bench = Bench(
             replace(case, circuit=circuit, checks=checks, community=None, notes=circuit.notes),
@@ -82,9 +109,19 @@ class Island:
 
     def scheduled(self, design: Design, given: GivenDesign) -> Design:
         profiles = self.bench.case.circuit.profiles
-        return with_schedules(
-            design, given.island_schedules, profiles, given.files, check_energy=False
-        )
+        try:
+            return with_schedules(
+                design, given.island_schedules, profiles, given.files, check_energy=False
+            )
+        except InputError as error:
+            if self._outage.first_step is not None:
+                raise
+            raise InputError(
+                error.place,
+                f"{error.problem} These are the schedules for the outage that is hardest for this "
+                f"design, from {profiles.horizon.when(0)}. To judge another, set start under "
+                "[goals.islanding].",
+            ) from None
 
     def simulate(self, design: Design, supplied: Simulation) -> "IslandRun":
         """`design` has the outage's schedules, and `supplied` is the same units on the grid."""
@@ -196,12 +233,3 @@ class IslandRun:
         if summary["verdict"] == "unsolved" and self.supplied.tally.solved.all():
             headline = {"verdict": "unsolved", "reason": failure, **headline}
         return finish(parent, self.supplied, headline, tables, notes, [failure] * (not self.passes))
-
-
-def _hardest(critical_kw: Floats, profiles: Profiles, steps: int) -> int:
-    """The first step of the stretch in which critical load is highest, and the sun lowest."""
-    hardness = critical_kw / max(np.abs(critical_kw).mean(), 1e-9)
-    if "pv" in profiles.output:
-        hardness = hardness - profiles.output["pv"] / max(profiles.output["pv"].mean(), 1e-9)
-    running = np.cumsum(np.r_[0.0, hardness])
-    return int(np.round(running[steps:] - running[:-steps], 6).argmax())

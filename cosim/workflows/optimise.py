@@ -5,6 +5,7 @@ import numpy as np
 from cosim.model.arrays import Floats, Ints
 from cosim.model.candidates import Problem
 from cosim.model.envelope import output_bands
+from cosim.optimize.budget import Budget
 from cosim.optimize.evidence import Evidence, mean_output
 from cosim.optimize.headroom import Headroom
 from cosim.optimize.optimiser import Optimiser
@@ -20,7 +21,7 @@ def bands_for(case: Case, problem: Problem) -> Ints:
     return output_bands(mean_output(problem, case.circuit.profiles))
 
 
-def optimise(bench: Bench, problem: Problem) -> Results:
+def optimise(bench: Bench, problem: Problem, budget: Budget) -> Results:
     """For capacity or losses."""
     case, narrator = bench.case, bench.narrator
     feeder, profiles = case.circuit.feeder, case.circuit.profiles
@@ -39,6 +40,7 @@ def optimise(bench: Bench, problem: Problem) -> Results:
         baseline,
         bench.probe,
         bench.journal.remember,
+        budget,
     )
     searching = True
 

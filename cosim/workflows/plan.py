@@ -1,18 +1,20 @@
 """The loop for costs and schedules: size, schedule, simulate, and feed back."""
 
+from cosim.model.design import Design
+from cosim.optimize.budget import OUT_OF_TIME, Budget
 from cosim.optimize.planner import Plan, Planner
 from cosim.optimize.setting import Setting
 from cosim.results.opening import Results
 from cosim.results.timeseries import read_kva
 from cosim.workflows.bench import Bench, Simulation
-from cosim.workflows.island import Island, IslandRun
+from cosim.workflows.island import Island, IslandRun, Outages
 from cosim.workflows.plan_checks import out_of_reach, short_of_supply
 from cosim.workflows.plan_conclusion import conclude_plan, without_rounds
 from cosim.workflows.plan_network import BenchNetwork
 from cosim.workflows.plan_rounds import PlanLog
 
 
-def plan(bench: Bench, setting: Setting) -> Results:
+def plan(bench: Bench, setting: Setting, budget: Budget) -> Results:
     log, baseline = PlanLog(bench, setting), bench.baseline
     if baseline.accounts is None or not baseline.tally.solved.all():
         return without_rounds(bench, log, "unsolved")
@@ -21,10 +23,15 @@ def plan(bench: Bench, setting: Setting) -> Results:
         bench, setting, demand_kwh
     ):
         return without_rounds(bench, log, "infeasible", reason)
-    island = (
-        None if setting.former is None else Island(bench, setting.problem.sites[setting.former])
-    )
-    if island and not island.bench.baseline.tally.solved.any():
+    former = None if setting.former is None else setting.problem.sites[setting.former]
+    outages, networks = Outages(bench, former) if former else None, dict[Island, BenchNetwork]()
+
+    def island_for(design: Design) -> BenchNetwork:
+        assert outages is not None
+        island = outages.hardest_for(design)
+        return networks.setdefault(island, BenchNetwork(island.bench))
+
+    if outages and not island_for(setting.largest_design()).latest.solved.any():
         return without_rounds(
             bench,
             log,
@@ -32,7 +39,7 @@ def plan(bench: Bench, setting: Setting) -> Results:
             "The critical load cannot be served from the grid former's bus at any step of the "
             "outage. Form the grid from a stronger bus, or shed more load.",
         )
-    supplied, islanded = BenchNetwork(bench), BenchNetwork(island.bench) if island else None
+    supplied = BenchNetwork(bench)
     demand_kva = read_kva(baseline.store, "demand")
     planner = Planner(
         setting,
@@ -41,7 +48,7 @@ def plan(bench: Bench, setting: Setting) -> Results:
         demand_kva,
         baseline.tally.source_kva,
         supplied,
-        islanded,
+        island_for if outages else None,
     )
 
     def simulate(
@@ -49,13 +56,16 @@ def plan(bench: Bench, setting: Setting) -> Results:
     ) -> tuple[Simulation, IslandRun | None]:
         simulation, outage = bench.simulate(proposal.design, label, searching), None
         supplied.latest = simulation.tally
-        if island and islanded and proposal.islanded and simulation.tally.solved.all():
+        if outages and proposal.islanded and simulation.tally.solved.all():
+            island = outages.hardest_for(proposal.design)
             outage = island.simulate(proposal.islanded, simulation)
-            islanded.latest = outage.simulation.tally
+            networks[island].latest = outage.simulation.tally
         return simulation, outage
 
     searching = True
     while True:
+        if log.kept and not planner.stop_reason and budget.is_spent(log.kept.passes):
+            planner.stop_reason = OUT_OF_TIME
         if not planner.stop_reason:
             label, is_last = f"Round {log.count + 1}", log.count + 1 == setting.problem.max_rounds
             with bench.narrator.bar(f"{label}: sizing"):

@@ -96,15 +96,16 @@ def short_of_supply(bench: Bench, problem: Problem) -> str | None:
     if limits is None or bounds == [None, None]:
         return None
     needed_kw = tally.source_kw.sum(axis=1) - tally.losses_kw
-    most_kw = _most_kw(problem, tally.profiles, 1.0) + min(own for own in bounds if own is not None)
+    supplied_kw = len(limits.elements) * min(own for own in bounds if own is not None)
+    most_kw = _most_kw(problem, tally.profiles, 1.0) + supplied_kw
     step = int((needed_kw - most_kw).argmax())
     if needed_kw[step] <= most_kw[step]:
         return None
     return (
         f"The {'isolated grid' if limits.is_isolated else 'feeder'} is short of supply: at "
         f"{tally.profiles.horizon.when(step)} its loads need {needed_kw[step]:,.1f} kW, and the "
-        f"{limits.element} and all candidates together give at most {most_kw[step]:,.1f} kW. "
-        "Allow more or larger units, or raise the limits under [source]."
+        f"{', '.join(limits.elements)} and all candidates together give at most "
+        f"{most_kw[step]:,.1f} kW. Allow more or larger units, or raise the limits under [source]."
     )
 
 

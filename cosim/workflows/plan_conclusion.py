@@ -62,7 +62,7 @@ def conclude_plan(bench: Bench, log: PlanLog, stop_reason: str) -> Results:
     }
     notes = [Note("assumption", text) for text, applies in findings.items() if applies]
     notes += [Note("assumption", "The design relies on curtailing", curtailed)] * bool(curtailed)
-    notes += cut_short(log.timed_out, kept.passes and stop_reason == "max_rounds")
+    notes += cut_short(log.timed_out, stop_reason, kept.passes)
     tables = {"rounds.csv": pd.DataFrame(log.rows)}
     tables |= {} if tally.profiles.horizon.has_scenarios else {"days.csv": kept.days}
     tables |= model_errors(bench, simulation, kept.before)
@@ -91,7 +91,7 @@ def _limited_by(log: PlanLog, kept: PlanRound) -> list[str]:
     binding = dict.fromkeys(check for course in sized.courses for check in course.binding)
     found += by_limit((checks.limit_name[check], checks.element[check]) for check in binding)
     if checks.source is not None:
-        found += by_limit((n, checks.source.element) for n in sized.courses[0].binding_at_source)
+        found += by_limit(sized.courses[0].binding_at_source)
     if full := int((sized.sizes.kw >= log.setting.problem.max_kw * (1 - 1e-5)).sum()):
         found.append(f"the roof or the largest size at {full} site(s)")
     return found

@@ -12,6 +12,7 @@ from cosim.model.design import Design
 from cosim.model.errors import NOT_ONE_BY_ONE, EngineError
 from cosim.model.feeder import Upgrade
 from cosim.model.operating_point import OperatingPoint
+from cosim.model.preexisting import Preexisting
 from cosim.model.readings import Readings
 from cosim.opendss.model import Circuit, fast_overlay
 from cosim.opendss.probing import measure
@@ -37,6 +38,10 @@ class BenchNetwork:
     def measure(self, design: Design, steps: Ints) -> Readings:
         self._bench.narrator.redraw()
         return result_of(self._bench.simulator.call(_measure, self._states(steps), design, steps))
+
+    def preexisting(self, steps: Ints) -> Preexisting | None:
+        old = self._bench.case.checks.preexisting
+        return old and old.part(steps)
 
     def typical_point(self, upgrades: Sequence[Upgrade]) -> OperatingPoint:
         """The feeder without units, at a lightly loaded step, midway between import and export."""

@@ -166,7 +166,7 @@ class RoundLog:
             if check >= 0:
                 binds = (checks.limit_name[check], checks.element[check], when)
             elif check < -1 and checks.source:
-                binds = (checks.source.names[-2 - check], checks.source.element, when)
+                binds = (*checks.source.names[-2 - check], when)
             sizes = (proposal.sizes_kw[i], site.max_kw, headroom.kw[i])
             rows.append((self.count, site.name, site.bus, *sizes, *binds))
         return pd.DataFrame(rows, columns=_HEADROOM_COLUMNS)

@@ -1,9 +1,12 @@
 """Find a design, by whichever search the study calls for."""
 
+import time
+
 from distributed import Client
 
 from cosim.inputs.candidates import optimize_section, read_problem
 from cosim.inputs.study import Study
+from cosim.optimize.budget import USUAL_BUDGET_S, Budget
 from cosim.results.opening import Results
 from cosim.workflows.bench import open_bench
 from cosim.workflows.case import StudyLike, as_study, prepare
@@ -38,21 +41,22 @@ def run(
 
 
 def run_job(study: Study, job: Job) -> Results:
-    optimize_section(study)
+    started, asked_s = time.monotonic(), optimize_section(study).time_budget_s
     case = prepare(study)
     feeder, profiles = case.circuit.feeder, case.circuit.profiles
     problem = read_problem(study, feeder, profiles, case.community, case.catalogue)
     require_fitting_model(case, problem)
+    budget = Budget(started + asked_s, is_firm=True) if asked_s else Budget()
     if problem.genetic is not None:
         from cosim.workflows.evolve import evolve  # pymoo is slow to import
 
         if problem.objective == "min_cost":
             check_prices(case, problem)
         with open_bench(case, job, "run") as bench:
-            return evolve(bench, problem, problem.genetic)
+            return evolve(bench, problem, problem.genetic, budget)
     if problem.is_planned:
         setting = check_plan(case, problem)
         with open_bench(case, job, "run") as bench:
-            return plan(bench, setting)
+            return plan(bench, setting, budget)
     with open_bench(case, job, "run", bands=bands_for(case, problem)) as bench:
-        return optimise(bench, problem)
+        return optimise(bench, problem, budget if asked_s else Budget(started + USUAL_BUDGET_S))

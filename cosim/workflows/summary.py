@@ -9,8 +9,10 @@ import pandas as pd
 
 from cosim.inputs.study import source_of
 from cosim.model.errors import Note
+from cosim.model.hosting import LIMITS
 from cosim.model.limits import TOLERANCE, shown
 from cosim.opendss.suspicions import UNSERVED
+from cosim.optimize.budget import OUT_OF_TIME
 from cosim.simulate.assess import figures, verdict
 from cosim.simulate.tally import Tally
 from cosim.workflows.case import Case
@@ -56,6 +58,8 @@ def summarise(
         )
     for note in (note for note in case.notes if note.message == UNSERVED):
         reason += f" {len(note.elements):,} load(s) have no supply, and are not judged."
+    if headline.get("stop_reason") == OUT_OF_TIME:
+        reason += " The search stopped early, at its time budget."
     falls_short = bool(shortfalls) and not unsolved.size
     if falls_short:
         reason = " ".join([*shortfalls, *([] if tally.passes else [reason])])
@@ -95,8 +99,7 @@ def summarise(
         "first_unsolved_times": [horizon.time_of(step).isoformat() for step in unsolved[:20]],
         "neutral_nodes": len(feeder.neutral_nodes),
         "deenergised_nodes": len(feeder.dead_nodes),
-        "limits": case.study.limits.model_dump(mode="json")
-        | {"preexisting": "no_worse" if case.checks.no_worse else "strict"},
+        "limits": case.study.limits.model_dump(mode="json") | {"preexisting": case.checks.rule},
         "curves": {
             curve.name: {"volt_var": curve.volt_var, "volt_watt": curve.volt_watt}
             for curve in sorted(curves, key=lambda curve: curve.name)
@@ -121,9 +124,15 @@ def _beyond_the_verdict(case: Case, tally: Tally, baseline: Tally) -> list[Note]
     highest_pu = max(limits.voltage_max, tally.peak[: case.checks.meters].max())
     checks, before, now = case.checks, baseline.critical_hours, tally.critical_hours
     excused = (before > 0) & (tally.envelope.overall <= tally.allowed + TOLERANCE)
+    lasting = (
+        "Pre-existing violations are no deeper than allowed, but last longer"
+        if checks.rule == "peak"
+        else "Pre-existing violations gain hours that lie within the tolerance, or in which a "
+        "control moves a step earlier or later"
+    )
     longer = np.flatnonzero(excused & (now > before + 1e-9))
     findings = {
-        "Pre-existing violations are no deeper than allowed, but last longer": [
+        lasting: [
             f"{checks.element[i]} {before[i]:g} to {now[i]:g} h"
             for i in longer[np.argsort(before[longer] - now[longer], kind="stable")]
         ],
@@ -162,14 +171,24 @@ def _why(tally: Tally, elements: pd.DataFrame) -> str:
     if len(failing):
         worst, hours = failing.iloc[0], tally.total(tally.any_failing)
         horizon, name = tally.profiles.horizon, worst["limit"]
-        broke = " against ".join(shown(name, worst[f"{key}_value"]) for key in ("worst", "allowed"))
+        broke = " against ".join(
+            shown(name, worst[f"{key}_value"]) for key in ("judged", "allowed")
+        )
         when = horizon.when(horizon.times.get_loc(worst["time"]))
         is_short = worst["element"] == "grid former" and name in ("source_import", "source_kva")
         if any(allowance.limit_name == worst["limit"] for allowance in tally.checks.allowances):
             broke = f"it peaks at {shown(name, worst['worst_value'])}, and outruns its allowance"
+        longer = ""
+        if tally.checks.rule == "no_worse" and worst["baseline_hours"] and name in LIMITS:
+            longer = (
+                f" The bare feeder breaks this limit for {worst['baseline_hours']:g} h, which "
+                "excuses nothing deeper, at other times or in the other direction."
+            )
         return (
             f"{len(failing):,} limit(s) broken, for {hours:,g} h in all. The worst is "
-            f"{worst['limit']} at {worst['element']}: {broke}, at {when}." + _SHORT * is_short
+            f"{worst['limit']} at {worst['element']}: {broke}, at {when}.{longer}"
+            + _SHORT
+            * is_short
         )
     if old and not tally.design.units:
         return (
@@ -177,7 +196,8 @@ def _why(tally: Tally, elements: pd.DataFrame) -> str:
             'set preexisting = "strict" under [limits] to fail them.'
         )
     if old:
-        return f"No new limit is broken. {old:,} pre-existing violation(s) remain, no deeper."
+        held = "no deeper" if tally.checks.rule == "peak" else "no worse"
+        return f"No new limit is broken. {old:,} pre-existing violation(s) remain, {held}."
     if eased := int((elements["level"] == "allowance").sum()):
         return f"Every limit holds, {eased:,} of them only by an allowance."
     return "Every limit holds at every step."

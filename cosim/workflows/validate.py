@@ -8,7 +8,7 @@ from cosim.inputs.study import Study
 from cosim.results.opening import Results
 from cosim.workflows.bench import open_bench
 from cosim.workflows.case import StudyLike, as_study, prepare_with
-from cosim.workflows.island import Island, require_former
+from cosim.workflows.island import Outages, require_former
 from cosim.workflows.job import Folder, Job
 from cosim.workflows.write_up import finish
 
@@ -51,5 +51,5 @@ def validate_job(
         if given is None or former is None or not simulation.tally.solved.all():
             unmet = ["Nothing is built that could form an island."] * bool(outage and not given)
             return finish(bench, simulation, {}, {}, shortfalls=unmet)
-        island = Island(bench, former)
+        island = Outages(bench, former).hardest_for(built)
         return island.simulate(island.scheduled(built, given), simulation).finish({}, {})

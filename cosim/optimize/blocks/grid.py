@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim.model.arrays import Bools, Complexes, Floats, Ints
+from cosim.model.preexisting import Preexisting
 from cosim.network.slopes import Values
 from cosim.optimize.blocks.inverter import normal_of, side_of
 from cosim.optimize.matrix import Matrix
@@ -28,6 +29,7 @@ class _Rows:
     normal: Complexes
     kept: Floats  # (row, port's kW or kvar): the slopes that are in the row
     strength: Floats
+    lift: Floats
     index: Ints
     excess: Ints
 
@@ -53,6 +55,7 @@ class GridLimits:
         replaced: Ints,
         ceilings: Floats,
         hours: Floats,
+        preexisting: Preexisting | None,
     ) -> None:
         """`columns` is (step, each port's kW and then kvar), with -1 where nothing moves."""
         self._matrix, self._columns, self._replaced = matrix, columns, replaced
@@ -71,6 +74,8 @@ class GridLimits:
         self._slopes = self._items(slopes).T * (columns >= 0).any(axis=0)
         self._tighter = np.zeros((self._steps, len(family)), np.float32)
 
+        self._preexisting, self._first_flow = preexisting, 2 * checks.meters
+        self._voltage_lifts = preexisting.lifts(len(checks.limit)) if preexisting else None
         # What each upgrade adds to the ceilings of its transformer's flows.
         self._gain = np.zeros((len(family), len(setting.upgrades)))
         for k, upgrade in enumerate(setting.upgrades):
@@ -106,7 +111,7 @@ class GridLimits:
         `allowed_by` is how far each check may pass its ceiling. Values that are a model's, and
         no power flow's, are only counted: observing them is enough to settle.
         """
-        over = self._reach(self._items(values)) - self._ceilings()
+        over = self._reach(items := self._items(values)) - self._ceilings(items)
         is_past = (over > allowed_by[self._check]) & self._is_limit & self._is_movable
         is_past &= where[:, None]
         self._tighter[is_past] += self._backed_off * over[is_past]
@@ -118,7 +123,7 @@ class GridLimits:
 
         Returns the worst breach among them, in `Checks.scale`.
         """
-        values, ceilings = self._base + injected @ self._slopes.T, self._ceilings()
+        ceilings = self._ceilings(values := self._base + injected @ self._slopes.T)
         over = np.where(self._is_movable, (self._reach(values) - ceilings) / self._scale, -np.inf)
         steps, items = np.nonzero(over > BROKEN - within)
         # Items that hang on the same port say much the same, so each step takes the worst of them.
@@ -161,7 +166,7 @@ class GridLimits:
             self.limit_at(injected)
             new = self._limits
             used = (rows.kept * injected[rows.step]).sum(axis=1) - self._gained()[rows.item]
-            used -= matrix.x[rows.excess] * rows.strength
+            used -= matrix.x[rows.excess] * rows.strength + rows.lift * self._is_new()[rows.item]
             scale = self._scale[rows.item] / np.where(self._is_limit[rows.item], 1, _DEVIATION)
             broken = (used - new) / scale
             eased = (new - old) / scale * (np.abs(matrix.duals[rows.index]) > self._least_dual)
@@ -219,15 +224,33 @@ class GridLimits:
     def _gained(self) -> Any:
         return self._gain @ self._matrix.x[self._replaced]
 
-    def _ceilings(self) -> Floats:
-        return self._ceiling + self._gained() - self._tighter
+    def _is_new(self) -> Any:
+        return (self._gain != 0) @ self._matrix.x[self._replaced]
+
+    def _ceilings(self, values: Complexes) -> Floats:
+        ceilings = self._ceiling + self._gained() - self._tighter
+        if (old := self._preexisting) is not None:
+            items = np.flatnonzero(np.isin(self._check, old.checks) & self._is_limit)
+            lifts = self._lifts(np.arange(self._steps)[:, None], items, values[:, items])
+            ceilings[:, items] -= lifts * (1 - self._is_new()[items])
+        return ceilings
+
+    def _lifts(self, steps: Ints, items: Ints, directions: Complexes) -> Floats:
+        """How much less these steps allow than the worst step of a pre-existing violation."""
+        if self._preexisting is None or self._voltage_lifts is None:
+            return np.zeros(directions.shape)
+        steps, items = np.broadcast_arrays(steps, items)
+        lifts, at = self._voltage_lifts[steps, self._check[items]], self._is_flow[items]
+        flows = items[at] - self._first_flow
+        lifts[at] = self._preexisting.flow_lifts(steps[at], flows, directions[at])
+        return lifts * self._is_limit[items]
 
     def _limits_of(self, rows: _Rows, injected: Floats) -> Floats:
         """Ports too faint to be in a row stand in its limit, at their present power."""
         slopes = (np.conj(rows.normal)[:, None] * self._slopes[rows.item]).real
         faint = ((slopes - rows.kept) * injected[rows.step]).sum(axis=1)
         start = (np.conj(rows.normal) * self._base[rows.step, rows.item]).real
-        ceiling = self._ceiling[rows.item] - self._tighter[rows.step, rows.item]
+        ceiling = self._ceiling[rows.item] - self._tighter[rows.step, rows.item] - rows.lift
         inset = self._is_flow[rows.item] * (1 - np.cos(np.pi / self._sides))
         return ceiling - inset * (ceiling + self._gained()[rows.item]) - start - faint
 
@@ -241,13 +264,15 @@ class GridLimits:
         kept = slopes * (np.abs(slopes) > _FAINT * strength[:, None])
         prices = np.where(self._is_limit[items], self._price, self._penalty[steps] * strength)
         excess = matrix.add_columns(prices, 0.0, np.inf)
-        values = np.hstack([kept, -self._gain[items], -strength[:, None]]) / strength[:, None]
+        lifts = self._lifts(steps, items, normal)
+        gains = self._gain[items] + lifts[:, None] * (self._gain[items] != 0)
+        values = np.hstack([kept, -gains, -strength[:, None]]) / strength[:, None]
         upgrades = np.broadcast_to(self._replaced, (len(steps), len(self._replaced)))
         columns = np.hstack([self._columns[steps], upgrades, excess[:, None]])
         at = np.nonzero(values)
         new = sparse.coo_array((values[at], (at[0], columns[at])), (len(steps), matrix.width))
         index = matrix.add_rows(new, -np.inf, np.inf)
-        rows = _Rows(steps, items, normal, kept, strength, index, excess)
+        rows = _Rows(steps, items, normal, kept, strength, lifts, index, excess)
         self._rows = rows if self._rows is None else self._rows + rows
         self.limit_at(injected)
 

@@ -25,9 +25,9 @@ class SourceRows:
     ) -> None:
         self._matrix, self._rules, self._slopes = matrix, rules, slopes
         self._columns, self._price = columns, price
-        self._base = np.zeros((len(columns), 3), complex)
+        self._base = np.zeros((len(columns), slopes.shape[1]), complex)
         self._step, self._plane, self._index, self._excess = np.zeros((4, 0), np.int32)
-        self._normal, self._most = np.zeros((0, 3), complex), np.zeros(0)
+        self._normal, self._most = self._base[:0].copy(), np.zeros(0)
         self._known: set[tuple[int, int, bytes]] = set()
 
     def observe(self, source_kva: Complexes, injected: Floats, where: Bools) -> bool:
@@ -72,7 +72,8 @@ class SourceRows:
         is_real = excess > self._rules.margin_kw + self._matrix.dust_kw
         return np.unique(self._step[is_real]), self._price * float(excess.sum())
 
-    def binding(self) -> list[str]:
+    def binding(self) -> list[tuple[str, str]]:
+        """Each limit, and its source."""
         names = self._rules.limits.names
         return list(dict.fromkeys(names[plane] for plane in self._plane[self._is_binding]))
 

@@ -1,0 +1,89 @@
+"""Find and read the files that a model names, and keep copies of those that hold data."""
+
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cosim.inputs.text import decode, read_bytes, sha256
+from cosim.model.errors import InputError
+from cosim.opendss.engine import write_files
+from cosim.opendss.shape_checks import refuse_decimal_commas
+
+_MOST = {"lines": 5_000_000, "files read": 50_000, "MB": 2000, "snapshot solves": 500}
+
+
+@dataclass
+class ModelFiles:
+    """`folder` is where the engine would look for a relative path; `scratch` is where it does."""
+
+    root: Path
+    folder: Path
+    scratch: Path
+    encoding: str | None
+    data: dict[str, bytes] = field(default_factory=dict)
+    hashes: dict[str, str] = field(default_factory=dict)
+    variables: dict[str, str] = field(default_factory=dict)
+    recased: dict[str, None] = field(default_factory=dict)
+    _data_names: dict[Path, str] = field(default_factory=dict)
+    _counts: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_MOST, 0.0))
+    _listings: dict[Path, dict[str, str]] = field(default_factory=dict)
+
+    def script(self, path: Path, place: str) -> str:
+        text = decode(self._read(path, place), self.label(path), self.encoding)
+        self.count("lines", text.count("\n"), place)
+        return text
+
+    def copy(self, name: str, place: str, binary: bool = False, columns: bool = False) -> str:
+        """The name under which the engine finds a data file."""
+        path = self.locate(name)
+        if path not in self._data_names:
+            content = self._read(path, place)
+            if not binary:
+                text = decode(content, self.label(path)).rstrip() + "\n"
+                if not columns:
+                    refuse_decimal_commas(text, self.label(path))
+                content = text.encode()
+            plain = re.sub(r"[^A-Za-z0-9_.]", "_", path.name)[-60:]
+            self._data_names[path] = copy = f"data/{len(self.data) + 1}_{plain}"
+            self.data[copy] = content
+            write_files({copy: content}, self.scratch)
+        return self._data_names[path]
+
+    def locate(self, name: str, suffix: str = "") -> Path:
+        """Find a path as Windows would, in any letter case and with either slash."""
+        for variable in sorted(self.variables, key=len, reverse=True):
+            value = self.variables[variable].replace("\\", "/")
+            name = re.sub(re.escape(variable), value, name, flags=re.IGNORECASE)
+        path = self.folder
+        for part in Path(name.strip().replace("\\", "/")).parts:
+            if not (path / part).exists() and path.is_dir():
+                if path not in self._listings:
+                    self._listings[path] = {
+                        p.name.lower(): p.name for p in sorted(path.iterdir(), reverse=True)
+                    }
+                listing = self._listings[path]
+                if match := listing.get(part.lower()) or listing.get(part.lower() + suffix):
+                    self.recased[match], part = None, match
+            path = path / part
+        return path
+
+    def count(self, what: str, more: float, place: str) -> None:
+        self._counts[what] += more
+        if self._counts[what] > _MOST[what]:
+            raise InputError(
+                place,
+                f"the model has over {_MOST[what]:,} {what}, which is the most. Look for files "
+                "that are redirected to again and again.",
+            )
+
+    def label(self, path: Path) -> str:
+        same_drive = path.drive == self.root.drive
+        return Path(os.path.relpath(path, self.root)).as_posix() if same_drive else path.name
+
+    def _read(self, path: Path, place: str) -> bytes:
+        content = read_bytes(path, place)
+        self.count("files read", 1, place)
+        self.count("MB", len(content) / 1e6, place)
+        self.hashes[self.label(path)] = sha256(content)
+        return content

@@ -1,0 +1,69 @@
+"""Gather what the bare feeder breaks, from its simulation, for the rule "no_worse"."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from cosim.model.allowance import judged
+from cosim.model.arrays import Floats, Ints
+from cosim.model.limits import TOLERANCE, Checks
+from cosim.model.preexisting import Preexisting
+from cosim.results.timeseries import read_columns
+from cosim.simulate.tally import Tally
+
+_NOISE = 2e-5  # between two power flows of one step
+
+
+def judged_series(checks: Checks, store: Path, chosen: Ints) -> Floats:
+    """(step, chosen check), as it is held to the limit; -inf where a step did not solve."""
+    is_voltage, meters = checks.is_voltage[chosen], checks.meters
+    voltages = read_columns(store, "voltage", chosen[is_voltage] % meters)
+    voltages[:, chosen[is_voltage] >= meters] *= -1
+    values = np.hstack([voltages, read_columns(store, "loading", chosen[~is_voltage] - 2 * meters)])
+    names, limit, beyond = (
+        np.asarray(own)[chosen] for own in (checks.limit_name, checks.limit, checks.beyond)
+    )
+    found = judged(checks.allowances, names, limit, beyond, values)
+    return np.where(np.isnan(values), -np.inf, found).astype(np.float32)
+
+
+def preexisting_of(
+    tally: Tally,
+    broken: Ints,
+    series: Floats,
+    unassumed: Floats | None,
+    effects_at: Callable[[int], Floats],
+) -> Preexisting:
+    """`unassumed` is the same series without the generation that is only assumed to run.
+
+    A violation that this generation makes leaves the design no room at all.
+    """
+    checks, feeder, horizon = tally.checks, tally.feeder, tally.profiles.horizon
+    limit, room = checks.limit[broken], checks.room[broken]
+    reach, is_real = series + room.astype(np.float32), np.ones(len(broken), bool)
+    if unassumed is not None:
+        is_real &= (unassumed > limit + TOLERANCE).any(axis=0)
+        reach = np.where(is_real & (unassumed > limit - room), reach, series + np.float32(_NOISE))
+    positions, around = feeder.positions(tally.state).astype(np.float32), []
+    for shift in (-1, 0, 1):
+        steps = [np.clip(np.add(run, shift), run[0], run[-1]) for run in horizon.runs]
+        around.append(positions[np.concatenate(steps)])
+    effects: Floats = np.zeros((0, len(broken)))
+    if positions.shape[1]:
+        effects = effects_at(int((series > limit).sum(axis=1).argmax()))[:, broken] * is_real
+    column = np.full(len(checks.limit), -1)
+    column[broken] = np.arange(len(broken))
+    return Preexisting(
+        checks=broken,
+        limit=limit,
+        room=room,
+        beyond=checks.beyond[broken],
+        highest=checks.tolerated(tally.judged_peak)[broken],
+        reach=reach,
+        overloads=sparse.vstack(tally.overloads, format="csr"),
+        flow_column=column[2 * checks.meters + feeder.branches.flow_element],
+        positions=np.array(around),
+        effects=effects,
+    )

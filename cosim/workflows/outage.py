@@ -1,0 +1,77 @@
+"""Choose the start at which an outage is hardest for a design."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim.model.arrays import Complexes, Floats
+from cosim.model.community import Outage
+from cosim.model.design import Unit
+from cosim.model.profiles import Profiles
+from cosim.model.storage import Battery
+from cosim.workflows.charge import Charge
+
+_TINY = 1e-6
+
+
+def hardest_start(
+    outage: Outage,
+    battery: Battery,
+    profiles: Profiles,
+    critical_kva: Complexes,
+    units: Sequence[Unit],
+) -> int:
+    """The start that takes the largest share of the design's energy, or of its power.
+
+    `critical_kva` is (step, phase), with the network's losses. Of starts that tie, this is the one
+    that takes most energy, and then the first.
+    """
+    horizon, steps = profiles.horizon, outage.steps
+    stores = [unit for unit in units if unit.kind == "storage"]
+    engines = [unit for unit in units if unit.kind == "generator"]
+    plants = [unit for unit in units if unit.kind in ("pv", "wind")]
+    given_kw = sum(np.minimum(profiles.available_kw(unit), unit.kva) for unit in plants)
+    # A surplus is curtailed, so it asks nothing of the rating.
+    load_kw = critical_kva.real.sum(axis=1)
+    left_kva = critical_kva - np.minimum(given_kw, np.maximum(load_kw, 0))[:, None] / 3
+    firm_kw = sum(unit.kw for unit in (*stores, *engines)) + _TINY
+    firm_kva = sum(unit.kva for unit in (*stores, *engines)) + _TINY
+    power = np.maximum(
+        left_kva.real.sum(axis=1) / firm_kw, 3 * np.abs(left_kva).max(axis=1) / firm_kva
+    )
+
+    short_kw = load_kw - given_kw - sum(unit.kw for unit in engines)
+    charging_kw = np.maximum(short_kw, -sum(unit.kw for unit in stores)) * battery.charge_efficiency
+    draw_kwh = np.where(short_kw > 0, short_kw / battery.discharge_efficiency, charging_kw)
+    capacity_kwh = sum(unit.kwh for unit in stores)
+    opening_kwh = battery.soc_max * capacity_kwh
+    if not outage.planned:
+        opening_kwh = _reserve_kwh(battery, profiles, stores)
+
+    starts = horizon.steps - steps + 1
+    drawn_kwh, needed_kwh, peak = np.zeros((3, starts))
+    for k in range(steps):
+        drawn_kwh += draw_kwh[k : k + starts] * horizon.step_h
+        np.maximum(drawn_kwh, opening_kwh - battery.soc_max * capacity_kwh, out=drawn_kwh)
+        np.maximum(needed_kwh, drawn_kwh, out=needed_kwh)
+        np.maximum(peak, power[k : k + starts], out=peak)
+    energy = needed_kwh / max(opening_kwh - battery.soc_min * capacity_kwh, _TINY)
+    hardness = np.maximum(energy, peak)
+    is_tied = hardness >= hardness.max() * (1 - 1e-4)
+    total_kw = np.convolve(short_kw, np.ones(steps), "valid")
+    order = np.lexsort((-_rounded(total_kw), -_rounded(needed_kwh), ~is_tied))
+    return int(order[0])
+
+
+def _reserve_kwh(battery: Battery, profiles: Profiles, stores: Sequence[Unit]) -> float:
+    """The least that the stores hold at any time, which an outage without warning starts from."""
+    if not stores:
+        return 0.0
+    given_kw = np.column_stack([profiles.offered_kw(unit) for unit in stores])
+    shares = Charge.rebuilt(battery, profiles.horizon, stores, given_kw).shares.min(axis=0)
+    return float(np.nan_to_num(shares) @ [unit.kwh for unit in stores])
+
+
+def _rounded(values: Floats) -> Floats:
+    """So that the power flow's tolerance breaks no tie."""
+    return np.round(values / (np.abs(values).max() or 1.0), 4)

@@ -1,0 +1,87 @@
+"""The private copy does what the user's own files do in plain OpenDSS."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import START, hours, noted, plain, study, two_bus
+
+import cosim
+
+METER = "New EnergyMeter.head element=Line.ab peakcurrent=[80 80 80]"
+TIE = "New Line.tie bus1=a bus2=b r1=.1 x1=.1 r0=.1 x0=.1 c1=0 c0=0\n"
+WATCHING = "monitoredobj=Line.tie switchedobj=Line.tie"
+TWO_DAYS = " ".join(["1"] * 39 + ["9"] * 4 + ["1"] * 5)
+
+
+def plain_source_kw(master, first_hour, count):
+    dss, found = plain(master), []
+    dss(f"Set mode=yearly number=1 stepsize=1h tolerance=1e-8\nSet hour={first_hour}")
+    for _ in range(count):
+        dss.Solution.Solve()
+        dss.Circuit.SetActiveElement("Vsource.source")
+        found.append(-np.array(dss.CktElement.Powers()[:6:2]))
+    return np.array(found)
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        f"New Load.c bus1=b kv=12.47 xfkva=900\n{METER}\nSolve\nEstimate",
+        "New Load.c bus1=b kv=12.47\n? Load.b.kw\n~ kw=300",
+        'var @pair="300 2 *" @kw=50\nEdit Load.b kw=(@pair)\nNew LoadShape.s npts=2 mult=[@kw 1]\n'
+        "Load.b.kw=10 yearly=s",
+        "New Load.c 3 b 12.47 400 0.9",
+        "New Load.c bus1=[b] , kv=12.47 kw=700",
+        "New Line.c phases=1 bus1=b.1 bus2=c.1\nNew Load.c phases=1 bus1=c.1 kv=7.2 kw=90\n"
+        f'{METER}\nSolve\nRephase StartLine=Line.c PhaseDesignation=".3" ScriptFileName=to3.dss\n'
+        "Redirect two_to3.dss",
+        "Set year=1 %growth=10\nNext Year\nNext Year",
+        f"{TIE}New Recloser.r {WATCHING} phasetrip=9000 groundtrip=9000 normal=open",
+        f"{TIE}New Relay.r {WATCHING} phasetrip=9000 groundtrip=9000 state=open normal=closed",
+        f"{TIE}New Fuse.r {WATCHING} ratedcurrent=9000 normal=[closed open closed]",
+        f"{TIE}New SwtControl.r switchedobj=Line.tie normal=open state=closed",
+        *(
+            f"New LoadShape.s npts=3 interval=0 hour=[{times}] mult=[1 .2 .6] interpolation={how}\n"
+            "Edit Load.b kvar=900 yearly=s"
+            for times in ("0 7 24", "3 8 11")
+            for how in ("avg", "edge")
+        ),
+        f"New PriceShape.p npts=48 interval=1 price=[{TWO_DAYS}]\nSet pricecurve=p\n"
+        "New Generator.g bus1=b kv=12.47 kw=600 dispmode=price dispvalue=5",
+        f"New LoadShape.p npts=48 interval=1 mult=[{TWO_DAYS}]\nSet defaultyearly=p\n"
+        "New Storage.s bus1=b kv=12.47 kwrated=200 kwhrated=500 dispmode=loadlevel "
+        "dischargetrigger=5 chargetrigger=0.5",
+        "New Generator.g bus1=b kv=12.47 kw=600 dispmode=loadlevel dispvalue=0.8",
+    ],
+)
+def test_the_copy_steps_as_the_users_files_do(validate, feeder, ending):
+    master, first = feeder(two_bus() + ending), 29
+    found = validate(study(master, time=hours(22, START + pd.Timedelta(hours=first))))
+    source_kw = found.timeseries["source_kw"].values
+    assert source_kw == pytest.approx(plain_source_kw(master, first, 22), abs=0.05)
+
+
+def test_a_fuse_that_is_opened_by_its_action_stays_open(feeder):
+    summary = cosim.inspect(feeder(two_bus(more=f"{TIE}New Fuse.f {WATCHING} action=open"))).summary
+    assert not summary["meshed"] and summary["losses_kw"] > 6
+
+
+def test_a_stray_comma_that_ends_a_line_is_pointed_out(feeder):
+    summary = cosim.inspect(feeder(two_bus(more="New Load.c bus1=[b] , kw=700"))).summary
+    assert noted(summary, "stray comma") == ["Master.dss, line 5"]
+
+
+def test_compile_leaves_the_engine_in_the_folder_of_the_file_that_it_names(feeder):
+    feeder("Compile inner/Lines.dss", "model/Feeder.dss")
+    feeder(two_bus(), "model/inner/Lines.dss")
+    feeder("Edit Load.b kw=123", "model/Loads.dss")
+    feeder("b\n", "model/keep.csv")
+    master = feeder("Compile model/Feeder.dss\nRedirect Loads.dss\nSet KeepList=(file=keep.csv)")
+    assert cosim.inspect(master).summary["load_kw"] == 123
+
+
+def test_a_generator_follows_its_daily_shape(validate, feeder):
+    more = "New LoadShape.s npts=2 interval=1 mult=[0 0.5]\n"
+    more += "New Generator.g bus1=b kv=12.47 kw=600 pf=1 daily=s"
+    found = validate(study(feeder(two_bus(r=0, more=more)), time=hours(2)))
+    assert found.timeseries["source_kw"].sum("phase").values == pytest.approx([1000, 700], abs=0.01)

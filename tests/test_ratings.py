@@ -1,0 +1,180 @@
+"""Each winding, wire and source is held to its own rating, on a base that fits its service."""
+
+import numpy as np
+import pytest
+from support import design, hours, plain, series, study, two_bus
+
+SUN = {"pv": series([1, 1])}
+HEAD = "New Circuit.c bus1=a basekv=12.47 r1=0 x1=1e-3 r0=0 x0=1e-3\n"
+WIRES = """
+New WireData.big rac=0.2 runits=km gmrac=0.55 gmrunits=cm radius=0.75 radunits=cm normamps=300
+New WireData.thin rac=0.87 runits=km gmrac=0.27 gmrunits=cm radius=0.37 radunits=cm normamps=20
+New LineSpacing.pole nconds=4 nphases=3 x=[-1 0 1 0] h=[8 8 8 7] units=m
+New LineGeometry.four nconds=4 nphases=3 spacing=pole wires=[big big big thin] reduce=no
+New LineGeometry.three nconds=4 nphases=3 spacing=pole wires=[big big big thin] reduce=yes
+New Load.b phases=1 bus1=b.1 kv=7.2 kw=700 pf=1
+"""
+POLE = """
+New Transformer.t phases=1 windings=3 buses=[a.1.0 s.1.0 s.0.2] kvs=[7.2 0.12 0.12] kvas=[50 50 50]
+~ xhl=0.01 xht=0.01 xlt=0.01 %rs=[0 0 0]
+New Load.s phases=1 bus1=s.1.2 kv=0.24 kw=0.01
+"""
+STREET = """
+New Transformer.t buses=[a b] conns=[delta wye] kvs=[12.47 0.4] kvas=[500 500]
+New Line.street bus1=b bus2=house r1=0.15 x1=0.04 r0=0.45 x0=0.12 c1=0 c0=0 normamps=200
+"""
+
+
+@pytest.mark.parametrize(
+    "transformer",
+    [
+        *(
+            f"buses=[a b] conns=[{conns}] kvs=[12.47 0.48] kvas=[300 300] leadlag={lead}"
+            for conns in ("wye wye", "delta wye", "wye delta", "delta delta")
+            for lead in ("lag", "lead")
+        ),
+        "buses=[a.1.2.3.4 b] conns=[wye delta] kvs=[12.47 0.48] kvas=[300 300]",
+        "buses=[b a] conns=[delta wye] kvs=[0.48 12.47] kvas=[300 300]",
+        "phases=2 buses=[a.1.2 b.1.2.3] conns=[wye delta] kvs=[12.47 0.48] kvas=[200 200]",
+        "windings=3 buses=[a b c] conns=[wye delta delta] kvs=[12.47 0.48 4] kvas=[300 300 20] "
+        "xhl=5 xht=8 xlt=6 %rs=[0 0 0]",
+    ],
+)
+def test_each_coil_is_judged_as_the_engine_has_it(validate, feeder, transformer):
+    """A load on one primary phase drives a current round any delta behind a grounded wye."""
+    master = feeder(
+        "New Circuit.c bus1=s basekv=12.47\nNew Line.l bus1=s bus2=a r1=1 x1=1 r0=3 x0=3\n"
+        f"New Transformer.t {transformer}\nNew Load.a phases=1 bus1=a.2 kv=7.2 kw=150\n"
+        "New Load.b phases=1 conn=delta bus1=b.1.2 kv=0.48 kw=120"
+    )
+    dss = plain(master)
+    dss("Set tolerance=1e-9 maxiterations=100\nSolve")
+    own, shares = dss.Transformers, []
+    own.Name("t")
+    amps = np.array(own.WdgCurrents()).view(complex)[::2].reshape(-1, own.NumWindings())
+    for winding in range(own.NumWindings()):
+        own.Wdg(winding + 1)
+        kva = np.abs(np.array(own.WdgVoltages()).view(complex) * amps[:, winding]) / 1000
+        shares.append(kva.max() * len(amps) / own.kVA())
+    found = validate(study(master, time=hours(1))).summary["transformer_loading_max"]
+    assert found == pytest.approx(max(shares), rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("bus", "per_phase", "loading"), [("s", True, 0.8), ("s.1", True, 1.6), ("s.1", False, 0.8)]
+)
+def test_each_half_of_a_centre_tap_has_half_the_rating(validate, feeder, bus, per_phase, loading):
+    asked = study(feeder(HEAD + POLE), profiles=SUN, limits={"transformer_per_phase": per_phase})
+    found = validate(asked, design({"bus": bus, "kw": 40}))
+    assert found.summary["transformer_loading_max"] == pytest.approx(loading, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "bus1=a.1.2.3.0 bus2=b.1.2.3.0 geometry=four",
+        "bus1=a bus2=b geometry=three",
+        "bus1=a bus2=b spacing=pole wires=[big big big thin]",
+    ],
+)
+def test_a_neutral_is_held_to_its_own_rating_even_if_reduced_away(validate, feeder, line):
+    def master(words):
+        return feeder(f"{HEAD}{WIRES}New Line.l {words} length=1 units=km")
+
+    dss = plain(master("bus1=a.1.2.3.0 bus2=b.1.2.3.0 geometry=four"))
+    dss("Solve")
+    dss.Circuit.SetActiveElement("Line.l")
+    neutral_a = dss.CktElement.CurrentsMagAng()[6]
+    found = validate(study(master(line), time=hours(1), limits={"preexisting": "strict"}))
+    assert found.summary["line_loading_max"] == pytest.approx(neutral_a / 20, rel=5e-3)
+    assert found.verdict == "fail"
+
+
+def test_a_series_reactor_with_a_rating_is_held_to_it(validate, feeder):
+    more = "New Reactor.r bus1=b bus2=c r=0 x=0.1 normamps=20"
+    asked = study(feeder(two_bus(r=0, x=0.1, kw=0, more=more)), profiles=SUN)
+    found = validate(asked, design({"bus": "c", "kw": 12.47 * 3**0.5 * 30}))
+    assert (found.verdict, found.violations["element"][0]) == ("fail", "Reactor.r")
+    assert found.summary["line_loading_max"] == pytest.approx(1.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("bases", [[0.24], [0.12], [0.208, 0.24], [12.47, 0.24, 0.48], [0.277]])
+def test_a_split_phase_service_has_120_v_legs_however_it_is_listed(validate, feeder, bases):
+    asked = study(feeder(HEAD + POLE), feeder={"voltage_bases_kv": bases}, time=hours(1))
+    assert validate(asked).timeseries["voltage"].sel(node="s.1")[0] == pytest.approx(1, abs=1e-3)
+
+
+def test_one_levels_voltage_is_not_stretched_over_another(validate, feeder):
+    more = "\n".join(
+        f"New Transformer.{bus} buses=[a {bus}] kvs=[12.47 {kv}]"
+        for bus, kv in (("us", 0.48), ("au", 0.433))
+    )
+    asked = study(feeder(HEAD + more), feeder={"voltage_bases_kv": [0.48]}, time=hours(1))
+    assert validate(asked).summary["voltage_min_pu"] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("kv", "bus"), [(0.433, "b"), (0.433, "b.1"), (0.433, "b.1.2"), (0.415, "b")]
+)
+def test_a_curve_in_volts_follows_volts(validate, feeder, kv, bus):
+    pu = 256 / (1000 * kv / 3**0.5)
+    master = feeder(
+        f"New Circuit.c bus1=b basekv={kv} pu={pu} r1=0 x1=1e-6 r0=0 x0=1e-6\n"
+        "New Line.l bus1=b bus2=c"
+    )
+    unit = design({"bus": bus, "kw": 10, "control": "volt_var_watt", "curve": "as_nzs_4777"})
+    found = validate(study(master, profiles=SUN), unit).timeseries
+    right = [10 * (1 - 0.8 * 3 / 7), -6 * 16 / 18]
+    assert [found["der_kw"][1, 0], found["der_kvar"][1, 0]] == pytest.approx(right, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("loads", "buses"),
+    [
+        (["house.2"], ["house.2"]),
+        (["house.1", "house.3"], ["house.1", "house.3"]),
+        (["house.2.3"], ["house.2.3"]),
+        (["house.1", "house.2", "house.3"], ["house"]),
+    ],
+)
+def test_a_customer_gets_a_unit_on_its_own_phases(run, hosting, feeder, loads, buses):
+    lines = [
+        f"New Load.l{k} phases=1 bus1={bus} kv={0.4 if bus.count('.') > 1 else 0.23} kw=1"
+        for k, bus in enumerate(loads)
+    ]
+    asked = study(
+        feeder(HEAD + STREET + "\n".join(lines)),
+        profiles=SUN,
+        optimize={"candidates": [{"buses": "loads", "max_kw": 3}]},
+        hosting={"buses": "loads", "max_kw": 3},
+    )
+    assert run(asked).design["bus"].tolist() == hosting(asked).hosting["bus"].tolist() == buses
+
+
+def test_each_source_is_held_to_the_limits_on_its_own(validate, run, hosting, feeder):
+    more = """
+New Vsource.east bus1=e basekv=12.47 r1=0 x1=1e-7 r0=0 x0=1e-7
+New Line.ef bus1=e bus2=f r1=0 x1=0.1 r0=0 x0=0.1 c1=0 c0=0
+New Load.f bus1=f kv=12.47 kw=300 pf=1"""
+    asked = study(
+        feeder(two_bus(kw=2500, more=more)),
+        profiles=SUN,
+        source={"max_export_kw": 100},
+        optimize={"candidates": [{"buses": ["f"], "max_kw": 2000}]},
+        hosting={"buses": ["f"]},
+    )
+    found = validate(asked, design({"bus": "f", "kw": 1000}))
+    row = found.violations.iloc[0]
+    assert (found.verdict, row["element"], round(row["worst_value"])) == (
+        "fail",
+        "Vsource.east",
+        700,
+    )
+    assert found.summary["source_export_kwh"] == pytest.approx(1400, abs=0.1)
+    assert run(asked).summary["installed_kw"] == pytest.approx(400, abs=0.5)
+    row = hosting(asked).hosting.iloc[0]
+    assert (row["hosting_kw"], row["limit"]) == (pytest.approx(400, abs=0.8), "source_export")
+    reverse = study(
+        asked.feeder.master, profiles=SUN, hosting={"buses": ["f"], "criteria": "reverse_flow"}
+    )
+    assert hosting(reverse).hosting["hosting_kw"][0] == pytest.approx(300, abs=0.6)
