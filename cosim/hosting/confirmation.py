@@ -19,6 +19,7 @@ from cosim.opendss.model import Circuit
 _ALSO_AT = 0.99  # of a capacity, as the size that an engineer would approve
 _MOST_SHORT_CUTS = 8  # by a few steps, before plain bisection takes over
 _NARROWEST_GAP = 0.01
+_STEEPER = 1.3  # another step's value may rise faster than that of the worst one
 # Whole runs between sizes that hold, and the node-steps that they may take. Compiling counts as
 # some steps.
 _GAP_RUNS, _GAP_WORK, _COMPILING_STEPS = (2, 40), 2.5e5, 100
@@ -64,7 +65,7 @@ class SeriesSearch:
         self, names: list[str], guess: Stop | None, may_rise: bool, gap_runs: int, as_verdict: bool
     ) -> Stop | None:
         sizes_kw, top, runs_before = self._sizes_kw, len(self._sizes_kw) - 1, self.runs
-        guessed = guess.rung if guess else top
+        guessed, rise_runs = guess.rung if guess else top, 2 * gap_runs
         for attempt in count():
             stop, ceiling = (None, top) if may_rise else (guess, guessed)
             failure = self._first_failure(names)
@@ -88,8 +89,10 @@ class SeriesSearch:
                 kw = sizes_kw[guessed if low < guessed else min(max(grown, low + 1), ceiling)]
             elif low and (self._has_state or self._has_curves) and _ALSO_AT * held[-1] not in held:
                 kw = _ALSO_AT * held[-1]
-            elif gap_runs and (gap := self._widest_gap(held, as_verdict)):
+            elif gap_runs and (gap := self._likeliest_gap(held, as_verdict)):
                 kw, gap_runs = sizes_kw[self._rung_below(sum(gap) / 2)], gap_runs - 1
+            elif rise_runs and (rung := self._rung_at_limit(held[1:], as_verdict)):
+                kw, rise_runs = sizes_kw[rung], rise_runs - 1
             else:
                 break
             self._run_whole(float(kw), as_verdict)
@@ -122,7 +125,7 @@ class SeriesSearch:
         rung = self._rung_below(float(self._sizes_kw[[low, high]].mean()))
         return max(min(rung, high - 1), low + 1)
 
-    def _widest_gap(self, held: list[float], as_verdict: bool) -> tuple[float, float] | None:
+    def _likeliest_gap(self, held: list[float], as_verdict: bool) -> tuple[float, float] | None:
         """Between two sizes that move the controls differently, some other size may fail."""
         states = [self._base.state, *(self._whole[kw, as_verdict].state for kw in held[1:])]
         gaps = [
@@ -130,7 +133,28 @@ class SeriesSearch:
             for (low, high), (below, above) in zip(pairwise(held), pairwise(states), strict=True)
             if high - low > _NARROWEST_GAP * high + 0.02 and not np.array_equal(below, above)
         ]
-        return max(gaps, key=lambda gap: gap[1] - gap[0], default=None)
+        # The larger the unit, the nearer the limits, and the likelier that a tap passes one.
+        return max(gaps, key=lambda gap: (gap[1] - gap[0]) * sum(gap) ** 3, default=None)
+
+    def _rung_at_limit(self, held: list[float], as_verdict: bool) -> int:
+        """The least size that would pass a limit, unless a control moves first; 0 if there is none.
+
+        A voltage rises with the size until a tap takes it down, so sizes fail just before that.
+        """
+        runs = [self._whole[kw, as_verdict] for kw in held]
+        is_alike = [np.array_equal(a.state, b.state) for a, b in pairwise(runs)]
+        if all(is_alike):
+            return 0
+        margins, widths = np.array([run.margins for run in runs]), np.diff(held)
+        margins = margins[:, np.isfinite(margins).all(axis=0)]
+        pairs = np.flatnonzero(is_alike) if any(is_alike) else [widths.argmin()]
+        slopes = (-np.diff(margins, axis=0) / widths[:, None])[pairs].max(axis=0)
+        reach_kw = (margins / np.maximum(_STEEPER * slopes, 1e-12)).min(axis=1, initial=np.inf)
+        for k in np.flatnonzero(np.logical_not(is_alike)).tolist():
+            rung = self._rung_below(held[k] + max(reach_kw[k], _NARROWEST_GAP / 2 * held[k])) + 1
+            if rung < self._rung_below(held[k + 1]):
+                return rung
+        return 0
 
     def _first_failure(self, names: list[str]) -> tuple[float, Failure] | None:
         found = [(kw, own[name]) for kw, own in self._failed for name in own if name in names]

@@ -52,6 +52,7 @@ class Outcome:
     failing: Bools  # the steps that fail, or lead up to one that does
     state: Floats
     delivered_kwh: float  # by the new units
+    margins: Floats  # of each check that is judged, at its worst step
 
 
 def run_series(
@@ -98,6 +99,7 @@ def run_series(
         failing,
         tally.state,
         float(tally.delivered_kwh[len(base.design.units) :].sum()),
+        (tally.allowed - tally.envelope.overall)[np.isfinite(tally.allowed)],
     )
 
 

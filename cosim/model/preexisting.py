@@ -48,15 +48,17 @@ class Preexisting:
 
         A regulator may rest anywhere in its band, so any design leaves some tap other than in the
         baseline now and then. What that tap adds is allowed outright where it only moves a step
-        earlier or later. Otherwise it is allowed up to the baseline's worst.
+        earlier or later. No tap excuses a value past the baseline's worst.
         """
         moved = np.rint(positions - self.positions[1])
         outright = at_most = self._with(0.0, judged, overloads)
         if moved.any():
             lowest, highest = self.positions.min(axis=0) - 0.5, self.positions.max(axis=0) + 0.5
             is_shifted = (lowest < positions) & (positions < highest)
-            outright = self._with(self._swing(moved * is_shifted), judged, overloads)
-            at_most = np.minimum(self._with(self._swing(moved), judged, overloads), self.highest)
+            outright, at_most = (
+                np.minimum(self._with(self._swing(own), judged, overloads), self.highest)
+                for own in (moved * is_shifted, moved)
+            )
         return outright, np.maximum(outright, at_most)
 
     def lifts(self, count: int) -> Floats:
