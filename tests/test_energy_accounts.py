@@ -144,6 +144,25 @@ def test_the_hardest_outage_depends_on_the_design(validate, feeder, pv_kw, kwh, 
         assert found.verdict == verdict and (start.hour == 7) == (start_hour == 7)
 
 
+@pytest.mark.parametrize(("ohms", "verdict"), [(20, "pass"), (30, "fail")])
+def test_the_hardest_outage_may_be_one_that_the_network_fails(validate, feeder, ohms, verdict):
+    """A brief 300 kW at the far end takes little energy, but 30 ohms then drop 6 %."""
+    far = f"New Line.bc bus1=b bus2=c r1={ohms} x1=0.01 r0={ohms} x0=0.01 c1=0 c0=0\n"
+    far += "New Load.c bus1=c kv=12.47 kw=1000 kvar=0 vminpu=0.5"
+    master = feeder(two_bus(r=0, x=0.01, kw=0, pu=1.04, more=far))
+    asked = study(
+        master,
+        profiles={"load": series([0.2] * 10 + [0] * 8 + [0.3] + [0] * 5)},
+        storage=LOSSLESS | {"soc_min": 0, "soc_max": 1},
+        goals={"islanding": {"grid_former": "b", "hours": 4, "planned": True}},
+    )
+    found = validate(asked, design({"kind": "storage", "bus": "b", "kw": 2000, "kwh": 1000}))
+    assert found.verdict == verdict and found.summary["voltage_min_pu"] > 0.95
+    load_kw = 200 if verdict == "pass" else 300
+    lowest_pu = 0.5 + np.sqrt(0.25 - ohms * load_kw / 12.47**2 / 1000)
+    assert found.summary["island"]["voltage_min_pu"] == pytest.approx(lowest_pu, abs=1e-4)
+
+
 def test_sizes_hold_in_the_outage_that_is_hardest_for_them(run, validate, feeder):
     asked = outage_study(
         feeder(two_bus(r=0, x=0.01)),

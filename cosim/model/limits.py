@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cosim.model.allowance import Allowance, judged
-from cosim.model.arrays import Bools, Floats
+from cosim.model.arrays import Bools, Floats, Ints
 from cosim.model.feeder import Feeder, Upgrade
 from cosim.model.preexisting import Preexisting
 from cosim.model.source import SourceLimits
@@ -76,6 +76,9 @@ class Checks:
     def judged(self, values: Floats) -> Floats:
         """What is held to the limits, from signed values at consecutive steps."""
         return judged(self.allowances, np.array(self.limit_name), self.limit, self.beyond, values)
+
+    def preexisting_at(self, steps: Ints) -> Preexisting | None:
+        return self.preexisting and self.preexisting.part(steps)
 
     def capped(self, allowed: Floats, baseline_peak: Floats) -> "Checks":
         """An excused element may peak as its allowance or its baseline does, not as both."""

@@ -12,8 +12,12 @@ OUT_OF_TIME = "time_budget"  # as a reason to stop
 class Budget:
     """A budget that the study did not set only counts once some design has held."""
 
-    ends_at: float = math.inf  # by `time.monotonic`
-    is_firm: bool = False
+    ends_at: float  # by `time.monotonic`
+    is_firm: bool
+
+    @classmethod
+    def of(cls, started: float, asked_s: float | None, usual_s: float = math.inf) -> "Budget":
+        return cls(started + (asked_s or usual_s), is_firm=bool(asked_s))
 
     def deadline(self, has_design: bool) -> float:
         return self.ends_at if has_design or self.is_firm else math.inf

@@ -3,30 +3,21 @@
 import numpy as np
 
 from cosim.model.arrays import Floats
-from cosim.optimize.picture import Picture
+from cosim.optimize.picture import BROKEN, Picture
 
 _MOST_PASSES = 10
 _ROWS_AT_ONCE = 400
 _STRONG = 0.3  # of the slope of a row's strongest site
-_BROKEN = 2e-4  # in `Checks.scale`
 _SPARE = 1.05  # a loading's row is a tangent, so the cut that it asks for falls short
 
 
 def cut_back(picture: Picture, ceilings: Floats, sizes_kw: Floats, holding_kw: Floats) -> Floats:
     """Move towards sizes that hold: first the sites that drive each broken limit, and then all."""
-
-    def over(at_kw: Floats) -> Floats:
-        return (picture.values(at_kw) - ceilings) / picture.checks.scale
-
-    def at_source(at_kw: Floats) -> Floats:
-        rows = picture.source_rows(at_kw)
-        return rows.slopes @ at_kw - rows.bounds
-
-    near = over(holding_kw)
+    near = picture.over(holding_kw, ceilings)
     for _ in range(_MOST_PASSES):
-        excess = over(sizes_kw) - np.maximum(near, 0.0)
+        excess = picture.over(sizes_kw, ceilings) - np.maximum(near, 0.0)
         worst = excess.max(axis=0)
-        checks = np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > _BROKEN)]
+        checks = np.argsort(-worst, kind="stable")[: np.count_nonzero(worst > BROKEN)]
         if not len(checks):
             break
         checks = checks[:: -(-len(checks) // _ROWS_AT_ONCE)]
@@ -36,8 +27,7 @@ def cut_back(picture: Picture, ceilings: Floats, sizes_kw: Floats, holding_kw: F
         drive *= drive > _STRONG * drive.max(axis=1, keepdims=True)
         cuts = _SPARE * worst[checks] / np.maximum(drive @ np.abs(move_kw), 1e-12)
         sizes_kw = sizes_kw - np.minimum((cuts[:, None] * (drive > 0)).max(axis=0), 1) * move_kw
-    far = np.r_[over(sizes_kw).ravel(), at_source(sizes_kw)]
-    near = np.r_[near.ravel(), at_source(holding_kw)]
-    broken = far > np.maximum(near, 0.0) + _BROKEN
-    shares = np.maximum(-near[broken], _BROKEN) / (far[broken] - near[broken])
+    far, near = (picture.all_over(own, ceilings) for own in (sizes_kw, holding_kw))
+    broken = far > np.maximum(near, 0.0) + BROKEN
+    shares = np.maximum(-near[broken], BROKEN) / (far[broken] - near[broken])
     return holding_kw + shares.min(initial=1.0) * (sizes_kw - holding_kw)

@@ -76,11 +76,8 @@ class Descent:
     def _trial(self, solution: Solution) -> Trial | None:
         if (there := self.relinearise(solution.sizes_kw)) is None:
             return None
-        over = there.values(solution.sizes_kw) - self.ceilings - self.tolerance
-        rows = there.source_rows(solution.sizes_kw, slack=0.5)
-        at_source = rows.slopes @ solution.sizes_kw - rows.bounds
-        excess = float(np.r_[(over / there.checks.scale).ravel(), at_source].max())
-        return Trial(solution, there, self.cost_of(there), excess)
+        over = there.all_over(solution.sizes_kw, self.ceilings + self.tolerance, slack=0.5)
+        return Trial(solution, there, self.cost_of(there), float(over.max()))
 
     def _cut_back(self, picture: Picture, solution: Solution) -> Trial | None:
         """Give up some capacity for a design that holds. The gap says how much."""

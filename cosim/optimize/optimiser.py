@@ -97,24 +97,27 @@ class Optimiser:
         if len(self._proposals) == self._problem.max_rounds and not self.stop_reason:
             self.stop_reason = "max_rounds"
         while not self.stop_reason:
-            # The first proposal is always made, so that there is a design to judge.
-            is_late = self._proposals and self._budget.is_spent(self._has_design)
-            proposal = None if is_late else self._remember(self._next)
-            if self._proposals and self._budget.is_spent(self._has_design):
+            proposal = None if self._is_late else self._remember(self._next)
+            if self._is_late:
                 self.stop_reason = OUT_OF_TIME
-                if proposal is not None and self._is_worth_trying(proposal):
-                    self._proposals.append(proposal)
-                    return proposal
-            elif proposal is None:
-                self.stop_reason = "converged" if self._has_design else "unsolved"
-            elif self._is_worth_trying(proposal):
+            if proposal is not None and self._is_worth_trying(proposal):
                 self._proposals.append(proposal)
                 return proposal
-            elif self.best is None:
-                self.stop_reason = "infeasible"
-            elif not self._caution.ease():
-                self.stop_reason = "converged"
+            self.stop_reason = self.stop_reason or self._reason_to_stop(proposal)
         return None
+
+    @property
+    def _is_late(self) -> bool:
+        """The first proposal is always made, so that there is a design to judge."""
+        return bool(self._proposals) and self._budget.is_spent(self._has_design)
+
+    def _reason_to_stop(self, rejected: Proposal | None) -> str:
+        """Empty if a margin could be eased, so that another proposal may do better."""
+        if rejected is None:
+            return "converged" if self._has_design else "unsolved"
+        if self.best is None:
+            return "infeasible"
+        return "" if self._caution.ease() else "converged"
 
     def learn(self, evidence: Evidence) -> None:
         """Take in the simulation of a proposal."""

@@ -16,6 +16,8 @@ from cosim.network.classic_step import ClassicStep
 from cosim.network.linear import StepModel
 from cosim.optimize.blocks.source import SourceRules
 
+BROKEN = 2e-4  # past a ceiling, in `Checks.scale`: 2e-6 pu, or 0.002 % of a rating
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -25,6 +27,9 @@ class Rows:
     bounds: Floats
     checks: Ints
     steps: Ints
+
+    def over(self, sizes_kw: Floats) -> Floats:
+        return self.slopes @ sizes_kw - self.bounds
 
 
 @dataclass(frozen=True)
@@ -115,13 +120,15 @@ class Picture:
         return self.offsets[row, self.flow_checks] * np.maximum(along, 0.0)
 
     def flow_lifts(self, row: int, flows: Complexes) -> Floats:
-        if (old := self._preexisting) is None:
-            return np.zeros(len(flows))
-        return old.flow_lifts(np.array(row), np.arange(len(flows)), flows)
+        lifts = np.zeros(len(flows))
+        if (old := self._preexisting) is not None:
+            at = np.flatnonzero(old.flow_column >= 0)
+            lifts[at] = old.flow_lifts(np.array(row), at, flows[at])
+        return lifts
 
     @cached_property
     def _preexisting(self) -> Preexisting | None:
-        return self.checks.preexisting and self.checks.preexisting.part(self.steps)
+        return self.checks.preexisting_at(self.steps)
 
     @cached_property
     def _voltage_offsets(self) -> Floats:
@@ -131,6 +138,15 @@ class Picture:
 
     def values(self, sizes_kw: Floats) -> Floats:
         return np.array([self._predict(row, sizes_kw)[0] for row in range(len(self.models))])
+
+    def over(self, sizes_kw: Floats, ceilings: Floats) -> Floats:
+        """How far each check is past its ceiling, in `Checks.scale`."""
+        return (self.values(sizes_kw) - ceilings) / self.checks.scale
+
+    def all_over(self, sizes_kw: Floats, ceilings: Floats, slack: float = 0.0) -> Floats:
+        """The same in one row, followed by the limits at the source."""
+        at_source = self.source_rows(sizes_kw, slack).over(sizes_kw)
+        return np.r_[self.over(sizes_kw, ceilings).ravel(), at_source]
 
     def worst(self, sizes_kw: Floats) -> Floats:
         """Each check's worst as it would be measured, with nothing lifted."""

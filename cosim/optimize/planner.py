@@ -63,6 +63,7 @@ class Plan:
     steps: int  # that the sizes come from
     build_s: float
     solve_s: float
+    island: Network | None = None  # the outage that `islanded` is scheduled for
 
 
 @dataclass(frozen=True)
@@ -90,12 +91,13 @@ class Planner:
         demand_kva: Complexes,
         source_kva: Complexes,
         supplied: Network,
+        first_island: Network | None,
         island_for: Callable[[Design], Network] | None,
     ) -> None:
         """`island_for` gives the outage that is hardest for a design. Sizes heed all so far."""
         self._setting, self._allowed, self._baseline = setting, allowed, baseline
         self._supplied, self._island_for = supplied, island_for
-        self._islands = [island_for(setting.largest_design())] if island_for else []
+        self._islands = [first_island] if first_island else []
         self._has_new_island = False
         profiles, problem = supplied.profiles, setting.problem
         self._horizon = horizon = profiles.horizon
@@ -187,6 +189,7 @@ class Planner:
                 planned_kva = np.concatenate([a.courses[0].planned_kva for a in answers])
                 self._short_steps = [s for a in answers for s in a.courses[0].exceeded.tolist()]
             design = setting.design(sizes, whole, planned_kva)
+        island = None
         if self._island_for:
             island = self._island_for(design)
             self._has_new_island = island not in self._islands
@@ -199,6 +202,7 @@ class Planner:
             plan,
             design=design,
             islanded=islanded,
+            island=island,
             build_s=plan.build_s + sum(answer.build_s for answer in answers),
             solve_s=plan.solve_s + sum(answer.solve_s for answer in answers),
         )

@@ -96,7 +96,7 @@ def extremes(limit_name: tuple[str, ...], worst: Floats) -> dict[str, float | No
 def figures(tally: Tally) -> dict[str, Any]:
     """Extremes and totals over the solved steps."""
     feeder, source_kw = tally.feeder, tally.source_kw.sum(axis=1)
-    by_source = tally.source_kw.reshape(len(source_kw), -1, 3)
+    by_source = tally.kva_by_source.real
     reverse_kw, each_kw = np.maximum(-by_source, 0.0).sum(axis=1), by_source.sum(axis=2)
 
     reverse_flow = {
@@ -109,9 +109,8 @@ def figures(tally: Tally) -> dict[str, Any]:
         for phase, kw in zip("abc", reverse_kw.T, strict=True)
     }
     moves = np.abs(np.diff(tally.state, axis=0))
-    moves[[run.start - 1 for run in tally.profiles.horizon.cycles[1:]]] = (
-        0  # scenarios start afresh
-    )
+    before_fresh_starts = [run.start - 1 for run in tally.profiles.horizon.cycles[1:]]
+    moves[before_fresh_starts] = 0
     taps = {
         regulator.name: round(moves[:, i].sum() / regulator.tap_step)
         for i, regulator in enumerate(feeder.regulators)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosim.model.allowance import judged, window_steps
-from cosim.model.arrays import Bools, Floats, Ints, Sparse
+from cosim.model.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.model.design import Design
 from cosim.model.envelope import Envelope
 from cosim.model.feeder import Feeder
@@ -145,6 +145,11 @@ class Tally:
     @property
     def source_kw(self) -> Floats:
         return self.source_kva.real
+
+    @property
+    def kva_by_source(self) -> Complexes:
+        """(step, source, phase)"""
+        return self.source_kva.reshape(len(self.source_kva), -1, 3)
 
     @cached_property
     def source_findings(self) -> list[Finding]:

@@ -192,7 +192,7 @@ def _optimum_kw(ground: Ground, newcomer: Newcomer, notes: list[Note]) -> float 
     bands = bands_for(case, problem)
     with staging(output, case.fingerprint) as (stage, _):
         bench = Bench(case, ground.simulator, stage, outer.narrator, bands, ground.tally.allowed)
-        results = optimise(bench, problem, Budget(time.monotonic() + (budget_s or USUAL_BUDGET_S)))
+        results = optimise(bench, problem, Budget.of(time.monotonic(), budget_s, USUAL_BUDGET_S))
     (outer.folder / OPTIMUM).mkdir(exist_ok=True)
     output.rename(outer.folder / OPTIMUM / control.mode)
     if not results.passed:

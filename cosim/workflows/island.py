@@ -25,7 +25,7 @@ from cosim.simulate.simulator import Simulator
 from cosim.workflows.bench import Bench, Simulation
 from cosim.workflows.case import Case, circuit_of
 from cosim.workflows.charge import Charge
-from cosim.workflows.outage import hardest_start
+from cosim.workflows.outage import hardest_start, shared_dispatch
 from cosim.workflows.write_up import finish, write_up
 
 _BACKFEED = 0.005  # of a generator's rating, for the rounding of the others' schedules
@@ -53,12 +53,11 @@ class Outages:
     """The island of each outage that a design has been tried on."""
 
     def __init__(self, supplied: Bench, former: Unit | Site) -> None:
-        self._supplied, self._former, self._islands = supplied, former, dict[int, Island]()
+        self._supplied, self._former, self._islands = supplied, former, dict[range, Island]()
         community, baseline = _asked(supplied.case)[0], supplied.baseline
         drawn_kva = np.nan_to_num(read_kva(baseline.store, "demand"))
         shed_kva = drawn_kva @ [1 - customer.critical for customer in community.customers]
-        by_phase = baseline.tally.source_kva.reshape(len(shed_kva), -1, 3).sum(axis=1)
-        self._critical_kva = by_phase - shed_kva[:, None] / 3
+        self._critical_kva = baseline.tally.kva_by_source.sum(axis=1) - shed_kva[:, None] / 3
         self._demand_kw = drawn_kva.real.sum(axis=1)
 
     def hardest_for(self, design: Design) -> "Island":
@@ -67,14 +66,31 @@ class Outages:
         (community, outage), profiles = _asked(case), case.circuit.profiles
         if (first := outage.first_step) is None:
             assert community.battery is not None
+            weak_step = self._weak_step(design)
             first = hardest_start(
-                outage, community.battery, profiles, self._critical_kva, design.units
+                outage, community.battery, profiles, self._critical_kva, design.units, weak_step
             )
-        if first not in self._islands:
-            steps = range(first, first + outage.steps)
-            usual_kwh = float(self._demand_kw[steps].sum() * profiles.horizon.step_h)
-            self._islands[first] = Island(self._supplied, self._former, steps, usual_kwh)
-        return self._islands[first]
+        return self._island(range(first, first + outage.steps))
+
+    def _weak_step(self, design: Design) -> int | None:
+        """Where the network fails worst, if it is an island throughout the horizon."""
+        profiles = self._supplied.case.circuit.profiles
+        units = shared_dispatch(profiles, self._critical_kva.real.sum(axis=1), design.units)
+        others = tuple(unit for unit in units if unit.name != self._former.name)
+        bench = self._island(range(profiles.horizon.steps)).bench
+        simulation = bench.simulate(replace(design, units=others), "Island", searching=True)
+        bench.discard(simulation)
+        tally = simulation.tally
+        if not tally.solved.all():
+            return int(tally.solved.argmin())
+        return None if tally.passes else int(tally.envelope.overall_step[tally.over.argmax()])
+
+    def _island(self, steps: range) -> "Island":
+        if steps not in self._islands:
+            step_h = self._supplied.case.circuit.profiles.horizon.step_h
+            usual_kwh = float(self._demand_kw[steps].sum() * step_h)
+            self._islands[steps] = Island(self._supplied, self._former, steps, usual_kwh)
+        return self._islands[steps]
 
 
 class Island:
@@ -96,10 +112,10 @@ class Island:
             case.study, case.loaded, shed, community.customers, case.existing, former.connection
         )
         circuit = replace(circuit, overload_from=case.circuit.overload_from)
-        if (old := case.checks.preexisting) is not None:  # taps stand anywhere in an island
-            old = replace(old.part(np.array(steps)), effects=0 * old.effects)
+        if (old := case.checks.preexisting_at(np.array(steps))) is not None:
+            old = replace(old, effects=0 * old.effects)  # taps stand anywhere in an island
         checks = replace(case.checks, source=None, preexisting=old)  # the utility is gone
-        stage = supplied.stage / f"{ISLAND}-{steps.start}"
+        stage = supplied.stage / f"{ISLAND}-{steps.start}-{steps.stop}"
 
         self.bench = Bench(
             replace(case, circuit=circuit, checks=checks, community=None, notes=circuit.notes),

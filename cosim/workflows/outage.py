@@ -1,6 +1,7 @@
 """Choose the start at which an outage is hardest for a design."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,11 +21,13 @@ def hardest_start(
     profiles: Profiles,
     critical_kva: Complexes,
     units: Sequence[Unit],
+    weak_step: int | None,
 ) -> int:
     """The start that takes the largest share of the design's energy, or of its power.
 
     `critical_kva` is (step, phase), with the network's losses. Of starts that tie, this is the one
-    that takes most energy, and then the first.
+    that takes most energy, and then the first. `weak_step` is where the island's network fails
+    under `shared_dispatch`; the outage then covers that step.
     """
     horizon, steps = profiles.horizon, outage.steps
     stores = [unit for unit in units if unit.kind == "storage"]
@@ -57,10 +60,35 @@ def hardest_start(
         np.maximum(peak, power[k : k + starts], out=peak)
     energy = needed_kwh / max(opening_kwh - battery.soc_min * capacity_kwh, _TINY)
     hardness = np.maximum(energy, peak)
+    # Several stores may cure the weak step by their schedules, which must not hide a shortage.
+    if weak_step is not None and (hardness.max() <= 1 or len(stores) + len(engines) == 1):
+        ahead = weak_step - np.arange(starts)
+        hardness = np.where((ahead >= 0) & (ahead < steps), hardness, -1.0)
     is_tied = hardness >= hardness.max() * (1 - 1e-4)
     total_kw = np.convolve(short_kw, np.ones(steps), "valid")
     order = np.lexsort((-_rounded(total_kw), -_rounded(needed_kwh), ~is_tied))
     return int(order[0])
+
+
+def shared_dispatch(profiles: Profiles, load_kw: Floats, units: Sequence[Unit]) -> list[Unit]:
+    """Sun and wind serve the load first. The other units share the rest by their ratings."""
+    given_kw = {
+        unit.name: np.minimum(profiles.available_kw(unit), unit.kva)
+        for unit in units
+        if unit.kind in ("pv", "wind")
+    }
+    offered_kw = sum(given_kw.values()) + np.full(len(load_kw), _TINY)
+    used = np.clip(load_kw / offered_kw, 0, 1)
+    firm_kw = sum(unit.kw for unit in units if unit.name not in given_kw) + _TINY
+    loading = np.clip((load_kw - offered_kw) / firm_kw, 0, 1)
+    return [
+        replace(
+            unit,
+            schedule_kw=used * given_kw[unit.name] if unit.name in given_kw else loading * unit.kw,
+            schedule_kvar=None if unit.schedule_kvar is None else np.zeros(len(load_kw)),
+        )
+        for unit in units
+    ]
 
 
 def _reserve_kwh(battery: Battery, profiles: Profiles, stores: Sequence[Unit]) -> float:

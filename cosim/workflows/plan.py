@@ -1,16 +1,15 @@
 """The loop for costs and schedules: size, schedule, simulate, and feed back."""
 
-from cosim.model.design import Design
 from cosim.optimize.budget import OUT_OF_TIME, Budget
 from cosim.optimize.planner import Plan, Planner
 from cosim.optimize.setting import Setting
 from cosim.results.opening import Results
 from cosim.results.timeseries import read_kva
 from cosim.workflows.bench import Bench, Simulation
-from cosim.workflows.island import Island, IslandRun, Outages
+from cosim.workflows.island import IslandRun, Outages
 from cosim.workflows.plan_checks import out_of_reach, short_of_supply
 from cosim.workflows.plan_conclusion import conclude_plan, without_rounds
-from cosim.workflows.plan_network import BenchNetwork
+from cosim.workflows.plan_network import BenchNetwork, IslandNetworks
 from cosim.workflows.plan_rounds import PlanLog
 
 
@@ -24,14 +23,9 @@ def plan(bench: Bench, setting: Setting, budget: Budget) -> Results:
     ):
         return without_rounds(bench, log, "infeasible", reason)
     former = None if setting.former is None else setting.problem.sites[setting.former]
-    outages, networks = Outages(bench, former) if former else None, dict[Island, BenchNetwork]()
-
-    def island_for(design: Design) -> BenchNetwork:
-        assert outages is not None
-        island = outages.hardest_for(design)
-        return networks.setdefault(island, BenchNetwork(island.bench))
-
-    if outages and not island_for(setting.largest_design()).latest.solved.any():
+    islands = IslandNetworks(Outages(bench, former)) if former else None
+    largest = islands(setting.largest_design()) if islands else None
+    if largest and not largest.latest.solved.any():
         return without_rounds(
             bench,
             log,
@@ -48,7 +42,8 @@ def plan(bench: Bench, setting: Setting, budget: Budget) -> Results:
         demand_kva,
         baseline.tally.source_kva,
         supplied,
-        island_for if outages else None,
+        largest,
+        islands,
     )
 
     def simulate(
@@ -56,10 +51,8 @@ def plan(bench: Bench, setting: Setting, budget: Budget) -> Results:
     ) -> tuple[Simulation, IslandRun | None]:
         simulation, outage = bench.simulate(proposal.design, label, searching), None
         supplied.latest = simulation.tally
-        if outages and proposal.islanded and simulation.tally.solved.all():
-            island = outages.hardest_for(proposal.design)
-            outage = island.simulate(proposal.islanded, simulation)
-            networks[island].latest = outage.simulation.tally
+        if islands and proposal.island and proposal.islanded and simulation.tally.solved.all():
+            outage = islands.simulate(proposal.island, proposal.islanded, simulation)
         return simulation, outage
 
     searching = True

@@ -17,10 +17,12 @@ from cosim.model.readings import Readings
 from cosim.opendss.model import Circuit, fast_overlay
 from cosim.opendss.probing import measure
 from cosim.optimize.dispatch import Window
+from cosim.optimize.planner import Network
 from cosim.optimize.program import Answer
 from cosim.simulate.simulator import result_of
 from cosim.simulate.tally import Tally
-from cosim.workflows.bench import Bench
+from cosim.workflows.bench import Bench, Simulation
+from cosim.workflows.island import Island, IslandRun, Outages
 
 T = TypeVar("T")
 
@@ -40,8 +42,7 @@ class BenchNetwork:
         return result_of(self._bench.simulator.call(_measure, self._states(steps), design, steps))
 
     def preexisting(self, steps: Ints) -> Preexisting | None:
-        old = self._bench.case.checks.preexisting
-        return old and old.part(steps)
+        return self._bench.case.checks.preexisting_at(steps)
 
     def typical_point(self, upgrades: Sequence[Upgrade]) -> OperatingPoint:
         """The feeder without units, at a lightly loaded step, midway between import and export."""
@@ -68,6 +69,24 @@ class BenchNetwork:
 
     def _states(self, steps: Ints) -> Floats:
         return self.latest.state[np.maximum(steps - 1, 0)]
+
+
+class IslandNetworks:
+    """Called with a design, it gives the network of the outage that is hardest for that."""
+
+    def __init__(self, outages: Outages) -> None:
+        self._outages, self._networks = outages, dict[Island, BenchNetwork]()
+
+    def __call__(self, design: Design) -> BenchNetwork:
+        if (island := self._outages.hardest_for(design)) not in self._networks:
+            self._networks[island] = BenchNetwork(island.bench)
+        return self._networks[island]
+
+    def simulate(self, network: Network, design: Design, supplied: Simulation) -> IslandRun:
+        island = next(island for island, own in self._networks.items() if own is network)
+        found = island.simulate(design, supplied)
+        self._networks[island].latest = found.simulation.tally
+        return found
 
 
 def _measure(circuit: Circuit, states: Floats, design: Design, steps: Ints) -> Readings:

@@ -46,7 +46,7 @@ def run_job(study: Study, job: Job) -> Results:
     feeder, profiles = case.circuit.feeder, case.circuit.profiles
     problem = read_problem(study, feeder, profiles, case.community, case.catalogue)
     require_fitting_model(case, problem)
-    budget = Budget(started + asked_s, is_firm=True) if asked_s else Budget()
+    budget = Budget.of(started, asked_s)
     if problem.genetic is not None:
         from cosim.workflows.evolve import evolve  # pymoo is slow to import
 
@@ -59,4 +59,4 @@ def run_job(study: Study, job: Job) -> Results:
         with open_bench(case, job, "run") as bench:
             return plan(bench, setting, budget)
     with open_bench(case, job, "run", bands=bands_for(case, problem)) as bench:
-        return optimise(bench, problem, budget if asked_s else Budget(started + USUAL_BUDGET_S))
+        return optimise(bench, problem, Budget.of(started, asked_s, USUAL_BUDGET_S))

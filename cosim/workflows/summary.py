@@ -178,7 +178,7 @@ def _why(tally: Tally, elements: pd.DataFrame) -> str:
         is_short = worst["element"] == "grid former" and name in ("source_import", "source_kva")
         if any(allowance.limit_name == worst["limit"] for allowance in tally.checks.allowances):
             broke = f"it peaks at {shown(name, worst['worst_value'])}, and outruns its allowance"
-        longer = ""
+        longer, short = "", _SHORT if is_short else ""
         if tally.checks.rule == "no_worse" and worst["baseline_hours"] and name in LIMITS:
             longer = (
                 f" The bare feeder breaks this limit for {worst['baseline_hours']:g} h, which "
@@ -186,9 +186,7 @@ def _why(tally: Tally, elements: pd.DataFrame) -> str:
             )
         return (
             f"{len(failing):,} limit(s) broken, for {hours:,g} h in all. The worst is "
-            f"{worst['limit']} at {worst['element']}: {broke}, at {when}.{longer}"
-            + _SHORT
-            * is_short
+            f"{worst['limit']} at {worst['element']}: {broke}, at {when}.{longer}{short}"
         )
     if old and not tally.design.units:
         return (

@@ -75,7 +75,9 @@ class GridLimits:
         self._tighter = np.zeros((self._steps, len(family)), np.float32)
 
         self._preexisting, self._first_flow = preexisting, 2 * checks.meters
-        self._voltage_lifts = preexisting.lifts(len(checks.limit)) if preexisting else None
+        if preexisting is not None:
+            self._voltage_lifts = preexisting.lifts(len(checks.limit))
+            self._lifted = np.flatnonzero(np.isin(self._check, preexisting.checks) & self._is_limit)
         # What each upgrade adds to the ceilings of its transformer's flows.
         self._gain = np.zeros((len(family), len(setting.upgrades)))
         for k, upgrade in enumerate(setting.upgrades):
@@ -229,15 +231,15 @@ class GridLimits:
 
     def _ceilings(self, values: Complexes) -> Floats:
         ceilings = self._ceiling + self._gained() - self._tighter
-        if (old := self._preexisting) is not None:
-            items = np.flatnonzero(np.isin(self._check, old.checks) & self._is_limit)
+        if self._preexisting is not None:
+            items = self._lifted
             lifts = self._lifts(np.arange(self._steps)[:, None], items, values[:, items])
             ceilings[:, items] -= lifts * (1 - self._is_new()[items])
         return ceilings
 
     def _lifts(self, steps: Ints, items: Ints, directions: Complexes) -> Floats:
         """How much less these steps allow than the worst step of a pre-existing violation."""
-        if self._preexisting is None or self._voltage_lifts is None:
+        if self._preexisting is None:
             return np.zeros(directions.shape)
         steps, items = np.broadcast_arrays(steps, items)
         lifts, at = self._voltage_lifts[steps, self._check[items]], self._is_flow[items]

@@ -7,9 +7,8 @@ import pyomo.environ as pyo
 
 from cosim.model.arrays import Bools, Floats, Ints
 from cosim.optimize.blocks.expressions import dot
-from cosim.optimize.picture import Picture
+from cosim.optimize.picture import BROKEN, Picture
 
-_BROKEN = 2e-4  # in `Checks.scale`: 2e-6 pu, or 0.002 % of a rating
 _NEGLIGIBLE = 1e-5
 _LONG_ROWS_AT_ONCE = 60
 _MANY_SITES = 150
@@ -36,7 +35,7 @@ class NetworkLimits:
     def add_near(self, sizes_kw: Floats, within: float) -> int:
         """Add the rows that these sizes bring within `within` of their ceiling; count them."""
         picture = self._picture
-        over = (picture.values(sizes_kw) - self._ceilings) / picture.checks.scale
+        over = picture.over(sizes_kw, self._ceilings)
         for check, (slopes, constant) in self._left_out.items():
             over[:, check] -= max(float(slopes @ sizes_kw) - constant, 0.0)
         if self._may_exceed:
@@ -55,7 +54,7 @@ class NetworkLimits:
             constant = float(slopes[weak] @ held_kw[weak])
             if weak.all():
                 self._ceilings[steps[check], check] = np.inf
-                self.beyond_reach |= bool(bound - constant < -_BROKEN)
+                self.beyond_reach |= bool(bound - constant < -BROKEN)
                 continue
             self._left_out[check] = (slopes * weak, constant)
             row = dot(slopes * ~weak, self._sizes) - self._excess(check)
@@ -64,7 +63,7 @@ class NetworkLimits:
 
     def _add_at_source(self, sizes_kw: Floats, within: float) -> int:
         rows, count = self._picture.source_rows(sizes_kw), 0
-        over = rows.slopes @ sizes_kw - rows.bounds
+        over = rows.over(sizes_kw)
         for check in np.unique(rows.checks).tolist():
             worst = np.where(rows.checks == check, over, -np.inf).argmax()
             excess = self._excess(check)
@@ -87,7 +86,7 @@ class NetworkLimits:
         return weak
 
     def add_broken(self, sizes_kw: Floats) -> int:
-        return self.add_near(sizes_kw, -_BROKEN)
+        return self.add_near(sizes_kw, -BROKEN)
 
     def allow_excess(self) -> None:
         self._may_exceed = True
