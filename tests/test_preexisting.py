@@ -57,6 +57,19 @@ def test_an_overload_may_not_turn_round_in_its_own_hour(validate, feeder, kw, ve
     assert found.verdict == verdict
 
 
+@pytest.mark.parametrize("overloaded", ["transformer", "line"])
+@pytest.mark.parametrize(("kw", "verdict"), [(80, "pass"), (150, "fail")])
+def test_active_power_may_not_reverse_at_a_low_power_factor(
+    validate, feeder, overloaded, kw, verdict
+):
+    """The vars alone overload it, and 70 kW back turn the flow by less than a right angle."""
+    script = BALANCED.replace("kw=100 pf=1", "kw=80 kvar=110")
+    if overloaded == "line":
+        script = two_bus(kw=80, kvar=110, amps=4.6)
+    found = validate(sunny(feeder(script), [1, 1], [1, 1]), design({"bus": "b", "kw": kw}))
+    assert found.verdict == verdict
+
+
 @pytest.mark.parametrize(("kw", "verdict"), [(33, "pass"), (35, "fail")])
 def test_one_phases_overload_does_not_excuse_anothers(validate, feeder, kw, verdict):
     master = feeder(SERVICE.format("phases=1 bus1=b.1 kv=0.277 kw=60"))

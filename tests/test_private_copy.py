@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import START, hours, noted, plain, study, two_bus
+from support import START, design, hours, noted, plain, study, two_bus
 
 import cosim
 
@@ -13,9 +13,9 @@ WATCHING = "monitoredobj=Line.tie switchedobj=Line.tie"
 TWO_DAYS = " ".join(["1"] * 39 + ["9"] * 4 + ["1"] * 5)
 
 
-def plain_source_kw(master, first_hour, count):
+def plain_source_kw(master, first_hour, count, mode="yearly"):
     dss, found = plain(master), []
-    dss(f"Set mode=yearly number=1 stepsize=1h tolerance=1e-8\nSet hour={first_hour}")
+    dss(f"Set mode={mode} number=1 stepsize=1h tolerance=1e-8\nSet hour={first_hour}")
     for _ in range(count):
         dss.Solution.Solve()
         dss.Circuit.SetActiveElement("Vsource.source")
@@ -52,6 +52,8 @@ def plain_source_kw(master, first_hour, count):
         "New Storage.s bus1=b kv=12.47 kwrated=200 kwhrated=500 dispmode=loadlevel "
         "dischargetrigger=5 chargetrigger=0.5",
         "New Generator.g bus1=b kv=12.47 kw=600 dispmode=loadlevel dispvalue=0.8",
+        "New Load.c like=b\nNew LoadShape.s npts=2 mult=[1 .5]\nLoad.c.daily=s\n"
+        "Load.c.daily=default\nSet mode=yearly",
     ],
 )
 def test_the_copy_steps_as_the_users_files_do(validate, feeder, ending):
@@ -85,3 +87,37 @@ def test_a_generator_follows_its_daily_shape(validate, feeder):
     more += "New Generator.g bus1=b kv=12.47 kw=600 pf=1 daily=s"
     found = validate(study(feeder(two_bus(r=0, more=more)), time=hours(2)))
     assert found.timeseries["source_kw"].sum("phase").values == pytest.approx([1000, 700], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        "Load.b.daily=default\nBatchEdit Load..* daily=s",
+        "Load.b.daily=default\nNew Load.c like=b bus1=b daily=s",
+        "Load.b.model=2\nVsource.source.daily=default\nVsource.source.daily=s",
+        "New Generator.g bus1=b kv=12.47 kw=600 dispmode=loadlevel dispvalue=0.95\n"
+        "Set defaultdaily=s",
+        "New Generator.g bus1=b kv=12.47 kw=500 pf=1 usefuel=yes fuelkwh=3000 %fuel=100",
+    ],
+)
+def test_a_daily_model_steps_as_it_does_in_daily_mode(validate, feeder, ending):
+    shape = "New LoadShape.s npts=24 interval=1 mult=[" + "1 0.9 0.92 " * 8 + "]\n"
+    master = feeder(two_bus() + shape + ending)
+    source_kw = validate(study(master, time=hours(24))).timeseries["source_kw"].values
+    assert source_kw == pytest.approx(plain_source_kw(master, 0, 24, "daily"), abs=0.05)
+    assert np.ptp(source_kw[:, 0]) > 20
+
+
+def test_exempt_loads_are_refused_where_the_masters_mode_would_spare_them(feeder):
+    script = two_bus() + "Load.b.status=exempt\nSet loadmult=2\n"
+    assert noted(cosim.inspect(feeder(script)).summary, "status=exempt") == ["Load.b"]
+    with pytest.raises(cosim.InputError, match=r"Load\.b.*Set loadmult=1"):
+        cosim.inspect(feeder(script + "Set mode=daily"))
+
+
+@pytest.mark.parametrize("own", ["", "New Generator.g bus1=b kv=12.47 kw=200 pf=1\n"])
+def test_a_dispatcher_without_a_list_leaves_the_designs_generator_alone(validate, feeder, own):
+    master = feeder(two_bus() + own + "New GenDispatcher.d element=Line.ab kwlimit=500 kwband=50")
+    unit = design({"kind": "generator", "bus": "b", "kw": 100})
+    found = validate(study(master, time=hours(2)), unit)
+    assert found.passed and found.units["delivered_kwh"][0] == pytest.approx(200, rel=1e-4)

@@ -90,6 +90,37 @@ def test_a_neutral_is_held_to_its_own_rating_even_if_reduced_away(validate, feed
     assert found.verdict == "fail"
 
 
+@pytest.mark.parametrize(
+    ("wires", "more", "own", "rating_a"),
+    [
+        ("a40 a250 a250 a250", "", "normamps=40", 40),
+        ("a250 a250 a250 a250", "", "normamps=300", 300),
+        ("a250 a250 a250 a250", "Edit LineGeometry.g cond=2 wire=a40", "", 40),
+        ("a250 a250 a250 a250", "Edit LineGeometry.g cond=1 wire=a40 cond=2 wire=a40", "", 40),
+        ("unrated a40 a40 a40", "", "", 40),
+        ("a250 a250 a250 a250", "New CNData.a250 normamps=9", "", 250),
+    ],
+)
+def test_a_phase_wire_is_held_to_the_rating_that_the_model_gives_it(
+    validate, feeder, wires, more, own, rating_a
+):
+    data = "rac=0.2 runits=km gmrac=0.55 gmrunits=cm radius=0.75 radunits=cm"
+    places = [f"cond={k + 1} wire={w} x={k} h=9 units=m" for k, w in enumerate(wires.split())]
+    master = feeder(
+        f"{HEAD}New WireData.unrated {data}\n"
+        + "".join(f"New WireData.a{amps} {data} normamps={amps}\n" for amps in (40, 250))
+        + f"New LineGeometry.g nconds=4 nphases=3 reduce=yes {' '.join(places)}\n{more}\n"
+        + f"New Line.l bus1=a bus2=b geometry=g length=0.1 units=km {own}\n"
+        + "New Load.l phases=1 bus1=b.2 kv=7.2 kw=500 pf=1"
+    )
+    dss = plain(master)
+    dss("Solve")
+    dss.Circuit.SetActiveElement("Line.l")
+    amps = dss.CktElement.CurrentsMagAng()[2]
+    found = validate(study(master, time=hours(1)))
+    assert found.summary["line_loading_max"] == pytest.approx(amps / rating_a, rel=1e-3)
+
+
 def test_a_series_reactor_with_a_rating_is_held_to_it(validate, feeder):
     more = "New Reactor.r bus1=b bus2=c r=0 x=0.1 normamps=20"
     asked = study(feeder(two_bus(r=0, x=0.1, kw=0, more=more)), profiles=SUN)

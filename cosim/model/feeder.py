@@ -229,6 +229,19 @@ class Feeder:
         found = np.array([n.partition(".")[0] not in self.source_buses for n in self.meters.names])
         return found if found.any() else ~found
 
+    def active_axes(self) -> Complexes:
+        """Each flow's direction if it were all active power; 0 for a neutral, which has none."""
+        along = np.zeros(len(self.node_names) + 1, complex)
+        for bus in self.buses.values():
+            for phase in bus.phases:
+                along[bus.index[phase]] = np.exp(1j * np.angle(bus.no_load_v[phase]))
+        flows = self.branches.line_flows
+        terms = np.diff(flows.indptr)
+        found = np.where(terms == 0, 1 + 0j, 0)  # a winding's flow is a power already
+        conductors = flows.indices[flows.indptr[:-1][terms == 1]]
+        found[terms == 1] = along[self.branches.conductor_node[conductors]]
+        return found
+
     def positions(self, states: Floats) -> Floats:
         """Each regulator's tap from neutral, then each switched capacitor's steps in service."""
         taps, masks = np.split(states, [len(self.regulators)], axis=-1)

@@ -12,6 +12,8 @@ import numpy as np
 from cosim.model.arrays import Bools, Complexes, Floats, Ints, Sparse
 
 _EFFECT_SPARE = 1.1  # a control's effect is measured at one step, and differs a little at others
+# Of a flow. Less active power than this has no clear direction, since voltage angles drift.
+_CLEARLY_ACTIVE = 0.2
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Preexisting:
     reach: Floats  # the baseline's value plus the room that it leaves; -inf where it did not solve
     overloads: Sparse  # (step, flow): the baseline's flows near their limit or past it
     flow_column: Ints  # by flow; -1 for an element that the baseline does not overload
+    active_axes: Complexes  # by flow
     positions: Floats  # (step before, this step and step after; step; control) in the baseline
     effects: Floats  # (control, column) of one position up
 
@@ -101,5 +104,10 @@ class Preexisting:
         if not len(rows):
             return np.zeros(0)
         before = self.overloads[rows, flows]
-        is_onward = (before * np.conj(values)).real > 0
+        was, now = (np.real(own * np.conj(self.active_axes[flows])) for own in (before, values))
+        is_clear = (np.abs(was) > _CLEARLY_ACTIVE * np.abs(before)) & (
+            np.abs(now) > _CLEARLY_ACTIVE * np.abs(values)
+        )
+        # At a low power factor, active power can reverse while the flow turns less than 90°.
+        is_onward = ((before * np.conj(values)).real > 0) & ~(is_clear & (was * now < 0))
         return np.where(is_onward, np.abs(before) + self.room[self.flow_column[flows]], -np.inf)

@@ -78,7 +78,7 @@ def describe(
 
 
 def _describe(dss: Engine, name: str, copy: PrivateCopy, bases_kv: Sequence[float]) -> LoadedFeeder:
-    repairs = repair(dss, name)
+    repairs = repair(dss, name, copy.mode)
     dss.Text.Command("MakeBusList")
     solved = solve_snapshot(dss)
     volts = node_vector(dss, dss.YMatrix.VVector()).copy()

@@ -38,6 +38,7 @@ class PrivateCopy:
     hashes: Mapping[str, str]  # of the user's files, by path from the master's folder
     shapes: ShapeDeclarations
     notes: tuple[Note, ...]
+    mode: str = ""  # "daily" or "yearly", whichever the master sets last
 
 
 def copy_model(master: Path, place: str, dss: Engine, encoding: str | None) -> PrivateCopy:
@@ -66,7 +67,7 @@ class _Copier:
         self._skipped = Counter[str]()
         self._lost_coordinates: list[str] = []
         self._cut_short: list[str] = []
-        self._in_snapshot = True
+        self._in_snapshot, self._mode = True, ""
 
     def follow(self, path: Path, place: str) -> None:
         files = self._files
@@ -95,9 +96,8 @@ class _Copier:
         if self._cut_short:
             message = "OpenDSS ignores what follows an empty value or a stray comma on a line"
             notes.append(Note("suspicion", message, tuple(self._cut_short)))
-        return PrivateCopy(
-            tuple(self._lines), self._files.data, self._files.hashes, self._shapes, tuple(notes)
-        )
+        data, hashes = self._files.data, self._files.hashes
+        return PrivateCopy(tuple(self._lines), data, hashes, self._shapes, tuple(notes), self._mode)
 
     def _take(self, words: list[Token], place: str) -> None:
         words = [self._resolved(word, place) if "@" in word.value else word for word in words]
@@ -227,6 +227,8 @@ class _Copier:
         for word in self._named(options, arguments, place):
             if word.name == "mode":
                 self._in_snapshot = word.value.lower()[:1] == "s"
+                if word.value.lower().startswith(("da", "y")):
+                    self._mode = "yearly" if word.value.lower().startswith("y") else "daily"
             elif word.name == "datapath" and files.locate(word.value).is_dir():
                 files.folder = files.locate(word.value)
             elif word.name in options.reproduced:

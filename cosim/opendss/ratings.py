@@ -50,11 +50,12 @@ def read_ratings(dss: Engine, deliveries: Sequence[Delivery], conductors: int) -
                 defaults.append(element.name)
         elif element.kind == "Line":
             is_default = (amps, dss.CktElement.EmergAmps()) == _DEFAULT_AMPS
-            if amps <= 0 or (is_default and _is_unrated_switch(dss, element)):
+            is_switch = is_default and _is_unrated_switch(dss, element)
+            if rated := [] if is_switch else _currents(element, amps, wires.of(element)):
+                currents[element.name] = rated
+                defaults += [element.name] * is_default
+            else:
                 unrated.append(element.name)
-                continue
-            defaults += [element.name] * is_default
-            currents[element.name] = _currents(element, amps, wires.of(element))
         elif _is_rated_in_series(dss, element) and amps > 0:
             currents[element.name] = _currents(element, amps, None)
     admittance = _admittance(deliveries, (conductors, dss.Circuit.NumNodes() + 1))
@@ -88,20 +89,29 @@ def _is_rated_in_series(dss: Engine, element: Delivery) -> bool:
 
 
 def _currents(element: Delivery, amps: float, wires: Wires | None) -> list[Current]:
-    """Each wire at each end, over its rating.
-
-    The line's own rating comes from its first wire, so any other kind of wire has its own. A rating
-    that was given to the line itself caps them all.
-    """
+    """Each rated wire at each end, over its rating."""
     if wires is None:
-        return [[(conductor, 1 / amps)] for conductor in element.conductors.ravel().tolist()]
-    first, cap = wires.amps[0], np.inf if amps == wires.amps[0] else amps
-    ratings = [amps if own == first or own <= 0 else min(own, cap) for own in wires.amps]
+        conductors = element.conductors.ravel().tolist() if amps > 0 else []
+        return [[(conductor, 1 / amps)] for conductor in conductors]
+    ratings = [_wire_rating(own, amps, wires) for own in wires.amps]
     return [
         [(conductor, weight / rating) for conductor, weight in zip(end, row, strict=True) if weight]
         for end in element.conductors.tolist()
         for row, rating in zip(wires.currents.tolist(), ratings, strict=True)
+        if rating > 0
     ]
+
+
+def _wire_rating(wire_amps: float, line_amps: float, wires: Wires) -> float:
+    """A line takes its rating from its first wire, which says nothing of the other kinds.
+
+    A rating given to the line itself replaces that of the first kind, and caps the others.
+    """
+    first_amps = wires.amps[0]
+    if wire_amps <= 0 or (wires.is_overruled and wire_amps == first_amps):
+        return line_amps
+    is_capped = wires.is_overruled or 0 < line_amps != first_amps
+    return min(wire_amps, line_amps) if is_capped else wire_amps
 
 
 def _branches(

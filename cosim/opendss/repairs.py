@@ -8,6 +8,7 @@ from itertools import cycle
 from cosim.model.errors import InputError, Note, some
 from cosim.opendss import controls
 from cosim.opendss.engine import Engine, activate, each, was_given
+from cosim.opendss.own_shapes import FOLLOWS
 from cosim.opendss.syntax import quoted
 
 
@@ -27,14 +28,18 @@ class Repairs:
         self.notes += [Note("assumption", why, tuple(names))] if names else []
 
 
-def repair(dss: Engine, master_name: str) -> Repairs:
+def repair(dss: Engine, master_name: str, mode: str) -> Repairs:
+    """`mode` is the kind of time series that the master asks for, if any."""
     _refuse_duplicates(dss, master_name)
     repairs = Repairs(dss)
     _hold_protection(repairs)
     _hold_switches(repairs)
     _give_generators_their_daily_shapes(repairs)
+    if mode != "yearly":
+        _follow_daily_settings(repairs, mode == "daily")
+    _check_exempt_loads(repairs, master_name, mode == "daily")
     _free_controls(repairs)
-    _pin_inverter_controls(repairs)
+    _pin_controls(repairs)
     _keep_scaling(repairs)
     if dss.Solution.LoadModel() != 1:
         repairs.apply("Set loadmodel=powerflow")
@@ -124,6 +129,48 @@ def _give_generators_their_daily_shapes(repairs: Repairs) -> None:
     repairs.notes += [Note("repair", message, tuple(daily))] * bool(daily)
 
 
+def _follow_daily_settings(repairs: Repairs, is_daily_mode: bool) -> None:
+    """A study runs in yearly mode, where the engine goes by other settings than in daily mode."""
+    dss, value, stale, overruled = repairs.dss, repairs.dss.Properties.Value, {}, []
+    for kind in (kind for kind, properties in FOLLOWS.items() if "Daily" in properties):
+        for name in each(dss, kind):
+            yearly, daily = value("Yearly"), value("Daily")
+            if not (yearly and daily) or yearly.lower() == daily.lower():
+                continue
+            if was_given(dss, "Yearly"):
+                overruled += [name] * is_daily_mode
+            else:  # the engine has copied an earlier daily shape there
+                stale[name] = daily
+    commands = {n: f"Edit {quoted(n)} yearly={quoted(shape)}" for n, shape in stale.items()}
+    defaults = {}
+    for option in ("defaultdaily", "defaultyearly"):
+        dss.Text.Command(f"Get {option}")
+        defaults[option] = dss.Text.Result().lower()
+    if defaults["defaultyearly"] == "default" != defaults["defaultdaily"]:
+        commands["defaultdaily"] = f"Set defaultyearly={quoted(defaults['defaultdaily'])}"
+    repairs.apply(*commands.values())
+    message = "These follow their latest daily shape, which OpenDSS would ignore in yearly mode"
+    repairs.notes += [Note("repair", message, tuple(commands))] * bool(commands)
+    message = "The master is in daily mode, but these have a yearly shape, and follow that"
+    repairs.notes += [Note("assumption", message, tuple(overruled))] * bool(overruled)
+
+
+def _check_exempt_loads(repairs: Repairs, master_name: str, is_daily_mode: bool) -> None:
+    dss = repairs.dss
+    if dss.Solution.LoadMult() == 1:
+        return
+    exempt = [n for n in each(dss, "Load") if dss.Properties.Value("Status").lower() == "exempt"]
+    if exempt and is_daily_mode:
+        raise InputError(
+            master_name,
+            f"loads with status=exempt ({some(exempt)}) escape loadmult in the master's daily "
+            "mode, but not in the yearly mode of a study. Set loadmult=1, and scale the other "
+            "loads' kW instead.",
+        )
+    message = "Loads with status=exempt follow loadmult, as in OpenDSS's yearly mode"
+    repairs.notes += [Note("assumption", message, tuple(exempt))] * bool(exempt)
+
+
 def _free_controls(repairs: Repairs) -> None:
     dss = repairs.dss
     mode = int(dss.Solution.ControlMode())
@@ -137,7 +184,7 @@ def _free_controls(repairs: Repairs) -> None:
     dss.Text.Command("Set controlmode=static")
 
 
-def _pin_inverter_controls(repairs: Repairs) -> None:
+def _pin_controls(repairs: Repairs) -> None:
     """A control without a list takes every unit, and would take the design's too."""
     dss, idle = repairs.dss, []
     for kind, classes in (("InvControl", ("PVSystem", "Storage")), ("ExpControl", ("PVSystem",))):
@@ -148,6 +195,12 @@ def _pin_inverter_controls(repairs: Repairs) -> None:
             else:
                 idle.append(name)
     repairs.disable(idle, "Inverter controls with nothing to drive are off")
+    listed = " ".join(quoted(name.partition(".")[2]) for name in each(dss, "Generator"))
+    unlisted = [name for name in each(dss, "GenDispatcher") if not dss.Properties.Value("GenList")]
+    if listed:
+        repairs.apply(*(f"Edit {quoted(name)} GenList=[{listed}]" for name in unlisted))
+    else:
+        repairs.disable(unlisted, "Dispatchers with no generator to drive are off")
 
 
 def _keep_scaling(repairs: Repairs) -> None:

@@ -75,7 +75,8 @@ class Stepper:
             self._curves = CurveFollower(dss, list(own.values()), list(own), self._profiles)
         dss.Solution.Number(1)
         # Nothing reads them. A meter can cost more than the power flow, and a monitor grows.
-        dss.Text.Command("Set SampleEnergyMeters=no")
+        if not self.feeder.remembers:  # a generator burns its fuel as the meters are sampled
+            dss.Text.Command("Set SampleEnergyMeters=no")
         if dss.Monitors.Count():
             dss.Text.Command("BatchEdit Monitor..* enabled=no")
         if overlay.is_fast:

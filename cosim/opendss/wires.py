@@ -1,12 +1,13 @@
 """The rating of each wire of a line that is built from wire data."""
 
+import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cosim.model.arrays import Complexes
-from cosim.opendss.engine import Engine, as_complex
+from cosim.opendss.engine import Engine, activate, as_complex
 from cosim.opendss.syntax import number, quoted
 from cosim.opendss.wiring import Delivery
 
@@ -18,17 +19,18 @@ _UNITS = ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")
 class Wires:
     amps: list[float]  # of each wire; not above 0 where it has no rating
     currents: Complexes  # (wire, conductor of the line)
+    is_overruled: bool  # the model gives the line or its geometry a rating of its own
 
 
 class WireReader:
     def __init__(self, dss: Engine) -> None:
         self._dss, self._known = dss, dict[tuple[object, ...], Wires]()
-        self._data: dict[str, tuple[str, float]] = {}
-        for kind, key in _CLASSES.items():
+        self._amps: dict[str, float] = {}
+        for kind in _CLASSES:
             dss.Circuit.SetActiveClass(kind)
             for name in dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else ():
                 dss.ActiveClass.Name(name)
-                self._data[name.lower()] = (key, float(dss.Properties.Value("NormAmps")))
+                self._amps[f"{kind}.{name}"] = float(dss.Properties.Value("NormAmps"))
 
     def of(self, line: Delivery) -> Wires | None:
         """None for a line that is given by its impedances. This changes the active element."""
@@ -37,18 +39,31 @@ class WireReader:
         geometry, spacing = dss.Lines.Geometry(), dss.Lines.Spacing()
         if not geometry and not spacing:
             return None
-        listed = "" if geometry else dss.Properties.Value("Wires")
-        if (key := (geometry, spacing, listed, line.phases)) not in self._known:
+        activate(dss, line.name)
+        given = json.loads(dss.Element.ToJSON())  # only this names each wire with its class
+        if geometry:
+            dss.Circuit.SetActiveClass("LineGeometry")
+            dss.ActiveClass.Name(geometry)
+            built = json.loads(dss.Element.ToJSON())
+            # A geometry hands down NormAmps and then EmergAmps, and keys come in the order set.
+            last = [key for key in given if key in ("NormAmps", "EmergAmps")][-1:]
+            differs = not np.isclose(
+                given.get("NormAmps", 0), float(dss.Properties.Value("NormAmps"))
+            )
+            is_overruled = "NormAmps" in built or last == ["NormAmps"] or differs
+        else:
+            built, is_overruled = given, "NormAmps" in given
+        names = built["Conductors"]
+        if (key := (geometry, spacing, *names, line.phases)) not in self._known:
             layout = dss.LineGeometries if geometry else dss.LineSpacings
             layout.Name(geometry or spacing)
-            names = layout.Conductors() if geometry else listed[1:-1].replace(",", " ").split()
             currents = np.eye(line.phases, dtype=complex)
             if len(names) > line.phases:
                 z, kept = self._impedances(layout, names), line.phases
                 # A neutral that Kron reduction took out carries -Znn⁻¹ Znp times the phases' amps.
                 currents = np.vstack([currents, -np.linalg.solve(z[kept:, kept:], z[kept:, :kept])])
-            self._known[key] = Wires([self._data[name.lower()][1] for name in names], currents)
-        return self._known[key]
+            self._known[key] = Wires([self._amps[name] for name in names], currents, False)
+        return replace(self._known[key], is_overruled=is_overruled)
 
     def _impedances(self, layout: Engine, wires: Sequence[str]) -> Complexes:
         """Of all wires. It takes a new geometry, since one that has been reduced stays so."""
@@ -57,7 +72,8 @@ class WireReader:
         units = np.broadcast_to(np.asarray(layout.Units(), int), len(wires))
         places = zip(wires, layout.Xcoords(), layout.Ycoords(), units, strict=True)
         for k, (wire, x, h, unit) in enumerate(places, start=1):
-            words.append(f"cond={k} {self._data[wire.lower()][0]}={quoted(wire)}")
+            kind, _, short = wire.partition(".")
+            words.append(f"cond={k} {_CLASSES[kind]}={quoted(short)}")
             words.append(f"x={number(x)} h={number(h)} units={_UNITS[unit]}")
         dss.Text.Command(" ".join(words))
         dss.LineGeometries.Name(name)

@@ -85,6 +85,8 @@ class Recorder:
     def finished(self, record: Record) -> Record:
         self._work_out(record)
         record.reject(_off_curve(record, self._design, self._circuit.profiles))
+        # A value that is not a number would compare as within every limit.
+        record.reject(record.solved & np.isnan(record.loading.sum(1) + record.voltage_pu.sum(1)))
         if not self._overloads:
             return record
         rows, flows, values = map(np.concatenate, zip(*self._overloads, strict=True))

@@ -64,6 +64,7 @@ def preexisting_of(
         reach=reach,
         overloads=sparse.vstack(tally.overloads, format="csr"),
         flow_column=column[2 * checks.meters + feeder.branches.flow_element],
+        active_axes=feeder.active_axes(),
         positions=np.array(around),
         effects=effects,
     )
