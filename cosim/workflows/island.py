@@ -73,17 +73,23 @@ class Outages:
         return self._island(range(first, first + outage.steps))
 
     def _weak_step(self, design: Design) -> int | None:
-        """Where the network fails worst, if it is an island throughout the horizon."""
-        profiles = self._supplied.case.circuit.profiles
-        units = shared_dispatch(profiles, self._critical_kva.real.sum(axis=1), design.units)
-        others = tuple(unit for unit in units if unit.name != self._former.name)
+        """A step at which the island's network fails, whether the former leads or all share."""
+        profiles, name = self._supplied.case.circuit.profiles, self._former.name
         bench = self._island(range(profiles.horizon.steps)).bench
-        simulation = bench.simulate(replace(design, units=others), "Island", searching=True)
-        bench.discard(simulation)
-        tally = simulation.tally
-        if not tally.solved.all():
-            return int(tally.solved.argmin())
-        return None if tally.passes else int(tally.envelope.overall_step[tally.over.argmax()])
+        load_kw = self._critical_kva.real.sum(axis=1)
+        others = [unit for unit in design.units if unit.name != name]
+        former_kw = sum(unit.kw for unit in design.units if unit.name == name)
+        dispatches = [shared_dispatch(profiles, load_kw, others, former_kw)]
+        if any(unit.kind in ("storage", "generator") for unit in others):
+            dispatches.append(shared_dispatch(profiles, load_kw, design.units, 0.0))
+        fails = np.ones(len(load_kw), bool)
+        for units in dispatches:
+            given = replace(design, units=tuple(unit for unit in units if unit.name != name))
+            bench.discard(simulation := bench.simulate(given, "Island", searching=True))
+            fails &= simulation.tally.any_failing | ~simulation.tally.solved
+            if not fails.any():
+                return None
+        return int(np.where(fails, load_kw, -np.inf).argmax())
 
     def _island(self, steps: range) -> "Island":
         if steps not in self._islands:

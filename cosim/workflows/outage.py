@@ -27,7 +27,7 @@ def hardest_start(
 
     `critical_kva` is (step, phase), with the network's losses. Of starts that tie, this is the one
     that takes most energy, and then the first. `weak_step` is where the island's network fails
-    under `shared_dispatch`; the outage then covers that step.
+    under simple dispatch; the outage then covers that step.
     """
     horizon, steps = profiles.horizon, outage.steps
     stores = [unit for unit in units if unit.kind == "storage"]
@@ -70,8 +70,13 @@ def hardest_start(
     return int(order[0])
 
 
-def shared_dispatch(profiles: Profiles, load_kw: Floats, units: Sequence[Unit]) -> list[Unit]:
-    """Sun and wind serve the load first. The other units share the rest by their ratings."""
+def shared_dispatch(
+    profiles: Profiles, load_kw: Floats, units: Sequence[Unit], ahead_kw: float
+) -> list[Unit]:
+    """Sun and wind serve the load first, and then `ahead_kw` of a unit that is not listed.
+
+    The other units share the rest by their ratings.
+    """
     given_kw = {
         unit.name: np.minimum(profiles.available_kw(unit), unit.kva)
         for unit in units
@@ -80,7 +85,7 @@ def shared_dispatch(profiles: Profiles, load_kw: Floats, units: Sequence[Unit]) 
     offered_kw = sum(given_kw.values()) + np.full(len(load_kw), _TINY)
     used = np.clip(load_kw / offered_kw, 0, 1)
     firm_kw = sum(unit.kw for unit in units if unit.name not in given_kw) + _TINY
-    loading = np.clip((load_kw - offered_kw) / firm_kw, 0, 1)
+    loading = np.clip((load_kw - offered_kw - ahead_kw) / firm_kw, 0, 1)
     return [
         replace(
             unit,
