@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from opendssdirect import dss as _default_engine
+from replay import voltages_pu
 
 import cosim
 
@@ -95,25 +96,6 @@ def plain(master):
     return dss
 
 
-def plain_voltages_pu(dss, names):
-    """Voltages by cosim's node names: "bus.1" to ground or node 4, "bus.1.2" line to line."""
-    volts = dict(
-        zip(
-            dss.Circuit.AllNodeNames(),
-            np.array(dss.Circuit.AllBusVolts()).view(complex),
-            strict=True,
-        )
-    )
-    bases = np.array(dss.Circuit.AllBusVMag()) / np.maximum(dss.Circuit.AllBusMagPu(), 1e-30)
-    base = dict(zip(volts, bases, strict=True))
-    found = []
-    for name in names:
-        bus, a, *b = name.split(".")
-        other = volts[f"{bus}.{b[0]}"] if b else volts.get(f"{bus}.4", 0)
-        found.append(abs(volts[f"{bus}.{a}"] - other) / base[f"{bus}.{a}"] / (3**0.5 if b else 1))
-    return np.array(found)
-
-
 def replay(folder, read):
     """Step a results folder's model in plain OpenDSS, and call `read` after each step."""
     dss = plain(Path(folder) / "dss/Master.dss")
@@ -129,7 +111,7 @@ def replay(folder, read):
 
 def replay_voltages_pu(results, folder=None):
     names = results.timeseries["node"].values.tolist()
-    return replay(folder or results.path, lambda dss: plain_voltages_pu(dss, names))
+    return replay(folder or results.path, lambda dss: voltages_pu(dss, names))
 
 
 def command(*arguments, cwd):

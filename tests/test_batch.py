@@ -134,7 +134,8 @@ def test_the_examples_run(batch, tmp_path):
 @pytest.mark.slow
 def test_every_public_feeder_has_a_result_and_a_broken_one_a_reason(batch, feeder):
     broken, index = feeder("New Circuit.x\nRedirect gone.dss"), shared("feeders/index.csv")
-    keys = {"buses": "loads", "max_kw": 20, "by_criterion": False}
+    keys = {"method": "stochastic", "samples": 1, "placements": ["anywhere"], "optimum": False}
+    keys |= {"penetration_step": 0.001, "penetration_max": 0.002}
     time = hours(2, pd.Timestamp("2021-04-01 11:00"))
     asked = study(broken, time=time, profiles={"weather": WEATHER}, hosting=keys)
     cases = batch(asked, feeders=[index, broken]).cases

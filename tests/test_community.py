@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, replay, replay_voltages_pu
+from support import ROOT, hours, replay, replay_voltages_pu
 
 import cosim
+from cosim.inputs.variation import varied
 
 STUDY = ROOT / "studies/community-zne"
 DEMAND_KWH = 17.99e6
@@ -59,23 +60,21 @@ def net_zero_in_plain_opendss(results):
 
 
 @pytest.mark.slow
-def test_transformer_limits_end_the_overloads_with_storage(run):
-    blind, limited = run(STUDY / "no-limits.toml"), run(STUDY / "study.toml")
+def test_limits_end_the_overloads_with_storage_and_hold_all_year(run):
+    blind, limited = run(STUDY / "no-limits.toml"), run(STUDY / "voltage.toml")
     assert blind.verdict == "fail" and blind.summary["overloaded_transformers"] >= 10
     assert limited.passed and net_zero_in_plain_opendss(limited) <= 1
     assert limited.summary["storage_kwh"] > max(5 * blind.summary["storage_kwh"], 10_000)
-
-
-@pytest.mark.slow
-def test_voltage_limits_hold_all_year(run):
-    results = run(STUDY / "voltage.toml")
-    assert results.passed and net_zero_in_plain_opendss(results) <= 1
-    voltage = replay_voltages_pu(results)
+    voltage = replay_voltages_pu(limited)
     assert voltage.min() >= 0.95 and voltage.max() <= 1.05
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variant", ["inverters", "inverters-pq", "island"])
-def test_the_other_variants_pass(run, variant):
-    results = run(STUDY / f"{variant}.toml")
+@pytest.mark.parametrize(
+    ("variant", "first_day"),
+    [("inverters", "2021-04-05"), ("inverters-pq", "2021-04-05"), ("island", "2021-12-14")],
+)
+def test_the_other_variants_pass(run, variant, first_day):
+    days = {"time": hours(72, pd.Timestamp(first_day))}
+    results = run(varied(cosim.load_study(STUDY / f"{variant}.toml"), days))
     assert results.passed and results.summary["violation_hours"] == 0

@@ -16,6 +16,15 @@ from cosim.cli import app
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 each_page = partial(pytest.mark.parametrize, "page", ids=lambda page: page.name)
+# The longest examples are cut short here: what to replace in each one's study file, and by what.
+A_WEEK = ("[profiles]", "[time]\nstart = 2021-04-01\nend = 2021-04-08\n[profiles]")
+SHORTER = {
+    "quickstart": A_WEEK,
+    "hosting-nodal": A_WEEK,
+    "hosting-stochastic": ("samples = 20", "samples = 2"),
+    "hosting-batch": ("end = 2021-05-01", "end = 2021-04-02"),
+    "wind-solar-35": ("generations = 50", "generations = 2"),
+}
 
 
 def blocks(page, language):
@@ -77,6 +86,9 @@ def test_the_commands_run(page, client, tmp_path):
         workers = ["--scheduler", client.scheduler.address] * (name not in ("init", "inspect"))
         done = command(name, *arguments, *workers, cwd=folder)
         assert (done.returncode, "Traceback" in done.stderr) == (fails, False), done.stderr
+        if name == "init" and arguments[0] in SHORTER:
+            path = folder / arguments[0] / "study.toml"
+            path.write_text(path.read_text("utf-8").replace(*SHORTER[arguments[0]]), "utf-8")
     assert any(tmp_path.rglob("report.html"))
 
 

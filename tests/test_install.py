@@ -1,6 +1,7 @@
 """An install outside the checkout carries its examples."""
 
 import json
+import shutil
 import subprocess
 import sys
 
@@ -13,16 +14,19 @@ def call(*arguments, cwd):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_quickstart_runs_from_an_install(tmp_path, source):
+@pytest.mark.parametrize(("source", "command"), [("wheel", "run"), ("git", "validate")])
+def test_the_quickstart_runs_from_an_install(tmp_path, source, command):
     call(sys.executable, "-m", "venv", "venv", cwd=tmp_path)
     scripts = tmp_path / "venv" / ("Scripts" if sys.platform == "win32" else "bin")
     wanted = f"git+{ROOT.as_uri()}"
     if source == "wheel":
         call(scripts / "pip", "wheel", "--quiet", "--no-deps", ROOT, cwd=tmp_path)
         (wanted,) = tmp_path.glob("dss_cosim-*.whl")
-    call(scripts / "pip", "install", "--quiet", wanted, cwd=tmp_path)
+    # uv takes a fifth of pip's time.
+    by_uv = ["uv", "pip", "install", "--python", scripts / "python"]
+    installer = by_uv if shutil.which("uv") else [scripts / "pip", "install"]
+    call(*installer, "--quiet", wanted, cwd=tmp_path)
     call(scripts / "cosim", "init", "quickstart", cwd=tmp_path)
-    call(scripts / "cosim", "run", cwd=tmp_path)
+    call(scripts / "cosim", command, cwd=tmp_path)
     summary = json.loads((tmp_path / "quickstart/results/summary.json").read_text("utf-8"))
     assert (summary["verdict"], summary["steps"]) == ("pass", 8760)

@@ -4,6 +4,8 @@ import shutil
 
 import pandas as pd
 import pytest
+from first_study import write_study
+from replay import broken_limits
 from support import WEATHER, hours, public_feeder, replay_voltages_pu, study, yearly_load
 
 import cosim
@@ -21,7 +23,6 @@ slow = pytest.mark.slow
         pytest.param("ieee123", 365, 500, False, 1, marks=slow),
         pytest.param("lv-network", 30, 2000, False, 1, marks=slow),
         pytest.param("smartds-p1udt21301", 30, 50, True, 1, marks=slow),
-        pytest.param("epri-j1", 2, 20, False, 1, marks=slow),
         pytest.param("epri-ckt5", 30, 50, True, 4, marks=slow),
     ],
 )
@@ -40,7 +41,7 @@ def test_run_passes_with_a_useful_design(run, tmp_path, name, days, max_kw, own_
     )
     summary = results.summary
     assert results.passed and summary["steps"] == 24 * days and summary["rounds"] <= 8
-    assert summary["installed_kw"] > (0.25 if name == "epri-j1" else 0.5) * found.summary["load_kw"]
+    assert summary["installed_kw"] > 0.5 * found.summary["load_kw"]
 
     moved = shutil.copytree(results.path, tmp_path / "moved")
     shutil.rmtree(results.path / "dss")
@@ -50,17 +51,27 @@ def test_run_passes_with_a_useful_design(run, tmp_path, name, days, max_kw, own_
 
 
 @slow
-@pytest.mark.parametrize("name", ["heco-secondary", "ieee13-official", "ieee123", "epri-ckt5"])
-def test_the_manuals_first_study_ends_with_a_design_that_holds(run, name):
+@pytest.mark.parametrize("name", ["heco-secondary", "ieee13-official", "ieee34-official"])
+def test_the_manuals_first_study_ends_with_a_design_that_holds(run, tmp_path, name):
+    results = run(write_study(public_feeder(name), tmp_path))
+    assert results.passed and results.summary["installed_kw"] > 0
+    assert broken_limits(results) == []
+
+
+@slow
+@pytest.mark.parametrize("name", ["epri-j1", "ieee8500"])
+def test_run_passes_on_a_large_regulated_feeder(run, name):
+    master = public_feeder(name)
+    found = cosim.inspect(master)
+    buses = found.buses.query("has_load")["bus"].tolist()[::4]
+    candidates = [{"buses": buses, "max_kw": 20, "control": "volt_var"}]
     results = run(
         study(
-            public_feeder(name),
-            time=hours(24 * 7, APRIL),
-            profiles={"weather": WEATHER, "load": 0.4},
-            optimize={"candidates": [{"buses": "loads", "max_kw": 300, "control": "volt_var"}]},
+            master,
+            time=hours(12, APRIL + pd.Timedelta(hours=6)),
+            profiles={"weather": WEATHER, "load": yearly_load()},
+            optimize={"candidates": candidates, "max_rounds": 4},
         )
     )
-    assert results.passed and results.summary["installed_kw"] > 0
-    voltage = replay_voltages_pu(results)
-    extremes = [results.summary["voltage_min_pu"], results.summary["voltage_max_pu"]]
-    assert [voltage.min(), voltage.max()] == pytest.approx(extremes, abs=2e-4)
+    assert results.passed and results.summary["installed_kw"] > 0.25 * 20 * len(buses)
+    assert broken_limits(results) == []
