@@ -9,6 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from replay import broken_limits
 from timing import timed_run
 
 import cosim
@@ -22,7 +23,7 @@ def main() -> None:
         study = cosim.init("community-zne", scratch).with_name("voltage.toml")
         cost = timed_run(study, Path(scratch) / "results")
         results = cosim.open_results(Path(scratch) / "results")
-        rounds, summary = results.rounds, results.summary
+        rounds, summary, broken = results.rounds, results.summary, broken_limits(results)
     # Workers build their months side by side, so this overstates the share of the wall time.
     build_share = rounds["build_s"].sum() / cost.seconds
     print(
@@ -34,6 +35,7 @@ def main() -> None:
     )
     met = {
         "passes": results.passed and summary["violation_hours"] == 0,
+        f"replay {broken[:3]}": not broken,
         "steps": rounds["sizing_steps"].min() >= FEWEST_STEPS,
         "time": cost.seconds < MOST_SECONDS,
         "memory": cost.total_mb < MOST_MB,

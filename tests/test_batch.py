@@ -136,7 +136,7 @@ def test_every_public_feeder_has_a_result_and_a_broken_one_a_reason(batch, feede
     broken, index = feeder("New Circuit.x\nRedirect gone.dss"), shared("feeders/index.csv")
     keys = {"method": "stochastic", "samples": 1, "placements": ["anywhere"], "optimum": False}
     keys |= {"penetration_step": 0.001, "penetration_max": 0.002}
-    time = hours(2, pd.Timestamp("2021-04-01 11:00"))
+    time = hours(6, pd.Timestamp("2021-04-01 15:00"))
     asked = study(broken, time=time, profiles={"weather": WEATHER}, hosting=keys)
     cases = batch(asked, feeders=[index, broken]).cases
     assert cases["feeder"][:-1].tolist() == list(feeder_index())

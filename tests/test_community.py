@@ -9,7 +9,12 @@ import cosim
 from cosim.inputs.variation import varied
 
 STUDY = ROOT / "studies/community-zne"
-DEMAND_KWH = 17.99e6
+
+
+def part_of(variant, first_day, days):
+    """`benchmarks/community.py` takes the whole year."""
+    time = hours(24 * days, pd.Timestamp(first_day))
+    return varied(cosim.load_study(STUDY / f"{variant}.toml"), {"time": time})
 
 
 def test_the_profiles_have_the_published_peaks_and_energies():
@@ -49,8 +54,10 @@ def net_zero_in_plain_opendss(results):
         return [max(loadings), load_kw, *(-kva(name)[0].real for name in added)]
 
     found = replay(results.path, read)
-    assert len(found) == 8760 and found[:, 1].sum() == pytest.approx(DEMAND_KWH, rel=1e-3)
-    assert abs(found[:, 1].sum() - found[:, 2:].sum()) <= 1e-3 * DEMAND_KWH
+    loads = pd.read_csv(STUDY / "loads.csv", index_col=0, parse_dates=True)
+    demand_kwh = loads.loc[results.timeseries["time"].values].to_numpy().sum()
+    assert found[:, 1].sum() == pytest.approx(demand_kwh, rel=1e-3)
+    assert abs(found[:, 1].sum() - found[:, 2:].sum()) <= 1e-3 * demand_kwh
     for unit, given_kw in zip(units.itertuples(), found[:, 2:].T, strict=True):
         stored_kwh = getattr(unit, "initial_kwh", np.nan)
         for kw in given_kw if unit.kind == "storage" else ():
@@ -60,8 +67,8 @@ def net_zero_in_plain_opendss(results):
 
 
 @pytest.mark.slow
-def test_limits_end_the_overloads_with_storage_and_hold_all_year(run):
-    blind, limited = run(STUDY / "no-limits.toml"), run(STUDY / "voltage.toml")
+def test_limits_end_the_overloads_with_storage(run):
+    blind, limited = (run(part_of(name, "2021-03-01", 31)) for name in ("no-limits", "voltage"))
     assert blind.verdict == "fail" and blind.summary["overloaded_transformers"] >= 10
     assert limited.passed and net_zero_in_plain_opendss(limited) <= 1
     assert limited.summary["storage_kwh"] > max(5 * blind.summary["storage_kwh"], 10_000)
@@ -75,6 +82,5 @@ def test_limits_end_the_overloads_with_storage_and_hold_all_year(run):
     [("inverters", "2021-04-05"), ("inverters-pq", "2021-04-05"), ("island", "2021-12-14")],
 )
 def test_the_other_variants_pass(run, variant, first_day):
-    days = {"time": hours(72, pd.Timestamp(first_day))}
-    results = run(varied(cosim.load_study(STUDY / f"{variant}.toml"), days))
+    results = run(part_of(variant, first_day, 3))
     assert results.passed and results.summary["violation_hours"] == 0

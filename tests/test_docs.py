@@ -17,12 +17,14 @@ from cosim.cli import app
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 each_page = partial(pytest.mark.parametrize, "page", ids=lambda page: page.name)
 # The longest examples are cut short here: what to replace in each one's study file, and by what.
-A_WEEK = ("[profiles]", "[time]\nstart = 2021-04-01\nend = 2021-04-08\n[profiles]")
+TWO_DAYS = ("[profiles]", "[time]\nend = 2021-01-03\n[profiles]")
+AN_HOUR = "start = 2021-03-01T11:00:00\nend = 2021-03-01T12:00:00"
 SHORTER = {
-    "quickstart": A_WEEK,
-    "hosting-nodal": A_WEEK,
-    "hosting-stochastic": ("samples = 20", "samples = 2"),
+    "quickstart": TWO_DAYS,
+    "hosting-stochastic": TWO_DAYS,
+    "hosting-nodal": ("end = 2021-02-01", "end = 2021-01-01T13:00:00"),
     "hosting-batch": ("end = 2021-05-01", "end = 2021-04-02"),
+    "minigrid-14": ("[profiles]", f"[time]\n{AN_HOUR}\n[profiles]"),
     "wind-solar-35": ("generations = 50", "generations = 2"),
 }
 

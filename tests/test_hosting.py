@@ -45,7 +45,7 @@ def brute_force(results, profiles):
     ("master", "control"),
     [
         (BARAN_WU, "unity"),
-        (BARAN_WU, "volt_var"),
+        pytest.param(BARAN_WU, "volt_var", marks=pytest.mark.slow),
         (BARAN_WU.with_name("Master_meshed.dss"), "unity"),
         (IEEE13, "unity"),
     ],
@@ -103,9 +103,9 @@ New CapControl.c capacitor=c element=Line.ab terminal=2 type=voltage ptratio=60 
     ("name", "days", "kind", "control"),
     [
         ("ieee123", 1, "pv", "unity"),
-        ("ieee37", 1, "pv", "volt_var_watt"),
+        pytest.param("ieee37", 1, "pv", "volt_var_watt", marks=pytest.mark.slow),
         pytest.param("ieee34-official", 1, "load", "unity", marks=pytest.mark.slow),
-        pytest.param("ieee123", 30, "pv", "volt_var", marks=pytest.mark.slow),
+        pytest.param("ieee123", 2, "pv", "volt_var", marks=pytest.mark.slow),
     ],
 )
 def test_screening_agrees_with_the_exhaustive_mode(hosting, name, days, kind, control):

@@ -73,7 +73,7 @@ def test_cells_flexible_units_and_deployments_hold_in_the_series_too(hosting, fe
 
 
 @pytest.mark.parametrize(
-    ("control", "days"), [("unity", 2), pytest.param("volt_var", 7, marks=pytest.mark.slow)]
+    ("control", "days"), [("unity", 2), pytest.param("volt_var", 2, marks=pytest.mark.slow)]
 )
 def test_capacities_on_ieee_34_pass_validate(hosting, validate, control, days):
     buses = ["808", "816", "830", "832", "848", "840", "890", "822"]

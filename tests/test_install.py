@@ -27,6 +27,6 @@ def test_the_quickstart_runs_from_an_install(tmp_path, source, command):
     installer = by_uv if shutil.which("uv") else [scripts / "pip", "install"]
     call(*installer, "--quiet", wanted, cwd=tmp_path)
     call(scripts / "cosim", "init", "quickstart", cwd=tmp_path)
-    call(scripts / "cosim", command, cwd=tmp_path)
-    summary = json.loads((tmp_path / "quickstart/results/summary.json").read_text("utf-8"))
+    call(scripts / "cosim", command, "-o", "results", cwd=tmp_path)
+    summary = json.loads((tmp_path / "results/summary.json").read_text("utf-8"))
     assert (summary["verdict"], summary["steps"]) == ("pass", 8760)

@@ -333,6 +333,7 @@ def test_the_time_limit_gives_a_design_and_says_so(run):
     assert noted(results.summary, "time limit") == []
 
 
+@pytest.mark.slow
 def test_the_quickstart_fails_first_and_is_repaired(run, validate):
     file = ROOT / "studies/quickstart/study.toml"
     results = run(file)

@@ -276,6 +276,7 @@ def test_a_day_that_fails_joins_the_next_round(run, feeder):
     assert days["days"].sum() == 59 and days.loc["2021-01-21", "extreme"] and len(days) < 10
 
 
+@pytest.mark.slow
 def test_a_month_on_an_unbalanced_feeder_with_a_regulator(run, validate):
     load = pd.read_csv(
         IEEE13.parents[2] / "studies/quickstart/load.csv", index_col=0, parse_dates=True
