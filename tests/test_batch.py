@@ -137,7 +137,7 @@ def test_every_public_feeder_has_a_result_and_a_broken_one_a_reason(batch, feede
     keys = {"method": "stochastic", "samples": 1, "placements": ["anywhere"], "optimum": False}
     keys |= {"penetration_step": 0.001, "penetration_max": 0.002}
     time = hours(6, pd.Timestamp("2021-04-01 15:00"))
-    asked = study(broken, time=time, profiles={"weather": WEATHER}, hosting=keys)
+    asked = study(broken, time=time, profiles={"weather": WEATHER, "load": 0.4}, hosting=keys)
     cases = batch(asked, feeders=[index, broken]).cases
     assert cases["feeder"][:-1].tolist() == list(feeder_index())
     assert (cases["verdict"][:-1] == "pass").all() and (cases["hosting_most_kw"][:-1] > 0).all()

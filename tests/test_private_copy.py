@@ -52,7 +52,7 @@ def plain_source_kw(master, first_hour, count, mode="yearly"):
         "New Storage.s bus1=b kv=12.47 kwrated=200 kwhrated=500 dispmode=loadlevel "
         "dischargetrigger=5 chargetrigger=0.5",
         "New Generator.g bus1=b kv=12.47 kw=600 dispmode=loadlevel dispvalue=0.8",
-        "New Load.c like=b\nNew LoadShape.s npts=2 mult=[1 .5]\nLoad.c.daily=s\n"
+        "New Load.c like=b bus1=b\nNew LoadShape.s npts=2 mult=[1 .5]\nLoad.c.daily=s\n"
         "Load.c.daily=default\nSet mode=yearly",
     ],
 )
