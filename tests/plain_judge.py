@@ -98,8 +98,10 @@ def _measure(dss, by_phase):
                 found["voltage_min", f"{name}.{leg[0]}", 0] = -pu
     for line in dss.Lines:
         ratings = [250, 250, 250, 90] if line.Geometry() else [line.NormAmps()]
+        powers, nodes = dss.CktElement.Powers()[::2], dss.CktElement.NodeOrder()
         for k, amps in enumerate(np.array(dss.CktElement.Currents()).view(complex)):
             found["line_loading", line.Name(), k] = amps / ratings[k % len(ratings)]
+            found["active", line.Name(), k] = powers[k] * (0 < nodes[k] < 4)
     for own in dss.Transformers:
         phases, windings = dss.CktElement.NumPhases(), own.NumWindings()
         amps = np.array(own.WdgCurrents()).view(complex)[::2].reshape(phases, windings)
@@ -168,6 +170,8 @@ def judge(folder, design):
     for key, values in bare[0].items():
         peaks[key[:2]] = max(peaks.get(key[:2], -np.inf), _size(key, values).max())
     for key, values in built[0].items():
+        if key[0] == "active":
+            continue
         kind = next(word for word in DOUBT if word in key[0])
         now, before, peak = _size(key, values), _size(key, bare[0][key]), peaks[key[:2]]
         extremes[key[0]] = max(extremes.get(key[0], -np.inf), now.max())
@@ -187,6 +191,11 @@ def judge(folder, design):
                     bare[0], key, limit
                 ) + 2 * moves:
                     verdicts.add("fail")
+                if kind == "loading":
+                    # Active power that reverses among mostly reactive power may count either way.
+                    active = ("active", *key[1:]) if key[0] == "line_loading" else key
+                    is_reversed = built[0][active].real * bare[0][active].real < 0
+                    surely = np.where(is_reversed, limit, surely)
             if peak < limit + DOUBT[kind]:
                 surely = np.full(len(now), limit)
         doubt = DOUBT[kind] * doubt_factor

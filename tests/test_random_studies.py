@@ -5,9 +5,11 @@ from agreement import compare
 from plain_judge import judge
 from random_studies import write_study
 
+SEEDS = [*range(48), 70]  # in the last, active power reverses at a low power factor
+
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 12)) for seed in range(48)]
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 12)) for seed in SEEDS]
 )
 def test_verdicts_agree_and_capacities_hold(client, tmp_path, seed):
     assert compare(seed, tmp_path, client)[0] == []
