@@ -20,8 +20,8 @@ from support import (
 )
 
 import cosim
-from cosim.opendss.backend.power_flow import open_power_flow
 from cosim.opendss.export.circuit import script_for
+from cosim.simulate.power_flows import open_power_flow
 from cosim.workflows.case import prepare_with
 
 SWITCHED = f"""

@@ -17,6 +17,8 @@ from cosim.powerflow.monitors import Monitors, Quantity
 
 # The power flow's own convergence tolerance: a source set to 1.05 pu must not fail by rounding.
 TOLERANCE = 1e-6
+# Between the two power flows, in `ConstraintSet.scale`: 1e-4 pu, or 0.1 % of a rating.
+AGREEMENT = 0.01
 
 
 @dataclass(frozen=True)

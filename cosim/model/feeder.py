@@ -220,6 +220,11 @@ class Feeder:
         return self.buses[self.node_names[node_index - 1].rpartition(".")[0]]
 
     @property
+    def control_names(self) -> tuple[str, ...]:
+        """In the order of a state."""
+        return (*(regulator.name for regulator in self.regulators), *self.switched_capacitors)
+
+    @property
     def load_kw(self) -> float:
         return sum(load.kw for load in self.loads)
 

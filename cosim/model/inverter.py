@@ -17,6 +17,8 @@ MODES: tuple[str, ...] = get_args(Mode)
 
 NO_VARS_BELOW_PU = 0.05
 FULL_VARS_FROM_PU = 0.20
+# Outside this window a unit turns into an impedance. OpenDSS's default is 0.9 to 1.1.
+WINDOW_PU = (0.6, 1.5)
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ class Record:
     demand_kva: Complexes  # by customer
     losses_kw: Floats
     state: Floats
+    clearance: Floats  # how near a control came to acting otherwise, in pu; NaN if that is unknown
     overloads: Sparse  # (step, flow): those above the circuit's `overload_from`
 
     @classmethod
@@ -51,6 +52,7 @@ class Record:
             demand_kva=unknown(customers, dtype=complex),
             losses_kw=unknown(dtype=float),
             state=unknown(len(feeder.regulators) + len(feeder.switched_capacitors), dtype=float),
+            clearance=unknown(dtype=float),
             overloads=sparse.csr_array(
                 (len(steps), len(branches.flow_element)), dtype=np.complex64
             ),
@@ -79,7 +81,7 @@ class Record:
     def reject(self, wrong: Bools) -> None:
         """Mark these rows as unsolved."""
         self.solved[wrong] = self.fell_back[wrong] = False
-        for name in _ARRAYS[2:-1]:
+        for name in _ARRAYS[2:-2]:
             values = getattr(self, name)
             values[wrong] = np.nan * (1j if np.iscomplexobj(values) else 1)
 

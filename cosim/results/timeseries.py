@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from cosim.criteria.constraints import signed
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.design import Design
 from cosim.opendss.export.circuit import Circuit
@@ -113,6 +114,12 @@ def read_steps(path: Path, name: str, steps: Ints | None = None) -> Floats:
     if not array.size:
         return np.zeros((array.shape[0] if steps is None else len(steps), 0))
     return np.asarray(array[:] if steps is None else array.oindex[steps], dtype=float)
+
+
+def read_signed(path: Path, steps: Ints) -> Floats:
+    """(step, constraint)"""
+    names = [name for name in ("voltage", "loading", "monitored") if (path / name).exists()]
+    return signed(*(read_steps(path, name, steps) for name in names))
 
 
 def read_columns(path: Path, name: str, columns: Ints) -> Floats:

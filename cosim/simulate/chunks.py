@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.model.arrays import Floats
-from cosim.opendss.backend.power_flow import open_power_flow
 from cosim.opendss.export.circuit import Circuit, DesignScript
 from cosim.powerflow.protocol import PowerFlow
 from cosim.powerflow.solution import OperatingPoint, Record
+from cosim.simulate.power_flows import open_power_flow
 
 _WARM_UP_STEPS = 16
 _AGREE_FOR_STEPS = 4

@@ -6,7 +6,7 @@ import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ from cosim.model.arrays import Floats
 from cosim.model.design import Design
 from cosim.model.errors import EngineError
 from cosim.opendss.backend.damping import damping_for
-from cosim.opendss.export.circuit import Circuit, DesignScript, fast_script_for, script_for
+from cosim.opendss.export.circuit import Circuit, DesignScript, script_for
+from cosim.powerflow.batched.network import Network
 from cosim.powerflow.solution import OperatingPoint, Record
 from cosim.simulate.chunks import (
     Chunk,
@@ -27,6 +28,7 @@ from cosim.simulate.chunks import (
     redo_head,
     run_chunk,
 )
+from cosim.simulate.power_flows import network_of, search_script_for
 from cosim.simulate.versions import with_versions, worker_versions
 
 _RETRACED_STEPS = 8
@@ -51,6 +53,24 @@ class Simulator:
         self.client = client
         packed = pickle.dumps(circuit)
         self._digest, self._shared_circuit = hashlib.sha256(packed).digest(), self._send(packed)
+        self._reading: Future | None = None
+        self.uncovered: tuple[str, ...] = ()  # by the batched power flow
+
+    def start_reading_network(self) -> None:
+        self._reading = self._reading or self.submit(network_of, priority=1)
+
+    def read_network(self) -> None:
+        """From then on, `search_script_for` chooses the batched power flow if it can."""
+        if self.circuit.network is not None or self.uncovered:
+            return
+        self.start_reading_network()
+        if isinstance(network := result_of(self._reading), tuple):
+            self.uncovered = network
+        else:
+            self.circuit = _with_network(self.circuit, network)
+            self._shared_circuit = self.client.submit(
+                _with_network, self._shared_circuit, self._reading, pure=False
+            )
 
     def exported(self, design: Design) -> DesignScript:
         """The model for plain OpenDSS, with an InvControl that settles."""
@@ -70,7 +90,9 @@ class Simulator:
         self, design: Design, steps: Sequence[int], states: Floats
     ) -> list[OperatingPoint | None]:
         """Solve single steps, each from its row of `states`."""
-        design_script = self.share(fast_script_for(self.circuit, design))
+        if (script := search_script_for(self.circuit, design)).is_batched:
+            return operating_points(self.circuit, script, steps, states)  # quicker than asking
+        design_script = self.share(script)
         rows = np.arange(len(steps))
         parts = np.array_split(rows, 2 * -(-len(rows) // (2 * _PROBES_PER_TASK)) or 1)
         tasks = [
@@ -144,6 +166,10 @@ class Simulator:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             return self.client.submit(pickle.loads, packed, pure=False)
+
+
+def _with_network(circuit: Circuit, network: Network) -> Circuit:
+    return replace(circuit, network=network)
 
 
 def _unpacked(circuit: Circuit, task: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:

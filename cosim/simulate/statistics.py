@@ -1,12 +1,14 @@
 """Running totals and extremes of a simulation, so that no series has to stay in memory."""
 
+import copy
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cosim.criteria.allowance import judged, window_steps
-from cosim.criteria.constraints import TOLERANCE, ConstraintSet, signed
+from cosim.criteria.constraints import AGREEMENT, TOLERANCE, ConstraintSet, signed
 from cosim.criteria.source import SourceResult
 from cosim.model.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.model.design import Design
@@ -54,6 +56,8 @@ class SimulationStatistics:
         self.hours = profiles.horizon.hours
         self.solved = np.zeros(steps, bool)
         self.fell_back = np.zeros(steps, bool)
+        self.clearance = np.full(steps, np.nan)
+        self.is_near_a_limit = np.zeros(steps, bool)  # for a cross-check
         self.any_violation = np.zeros(steps, bool)
         self._any_failing = np.zeros(steps, bool)
         self.extremes = np.full((len(EXTREMES), steps), np.nan, np.float32)
@@ -105,6 +109,7 @@ class SimulationStatistics:
         self.solved[record.steps] = record.solved
         self.fell_back[record.steps] = record.fell_back
         self.state[record.steps] = record.state
+        self.clearance[record.steps] = record.clearance
         steps = record.start + np.flatnonzero(record.solved)
         self.losses_kw[steps] = record.losses_kw[record.solved]
         self.source_kva[steps] = record.source_kva[record.solved]
@@ -127,12 +132,38 @@ class SimulationStatistics:
                 lifted, np.where(old.beyond, values[:, old.constraints], -np.inf)
             )
         self._any_failing[steps] = _past(values, self.allowed + TOLERANCE).any(axis=1)
+        if steps.size and not np.isnan(record.clearance[0]):
+            self.is_near_a_limit[steps] = self._is_near(values)
         self.envelope.add(values, steps, self._bands[steps])
         for highest, series in (
             (self.phase_loading, record.phase_loading),
             (self.unit_highest_pu, record.unit_voltage_pu),
         ):
             np.maximum(highest, series[record.solved].max(axis=0, initial=0), out=highest)
+
+    def _is_near(self, values: Floats) -> Bools:
+        """A value that hardly moves, such as a stiff source's, is as much less in doubt."""
+        constraints, highest = self.constraints, values.max(axis=0)
+        is_open = self.allowed == constraints.allowed_to_the_baseline
+        bounds = np.where(is_open, constraints.limit, self.allowed) + TOLERANCE
+        at = np.flatnonzero(highest > bounds - AGREEMENT * constraints.scale)
+        doubt = np.minimum(AGREEMENT * constraints.scale[at], 0.05 * np.ptp(values[:, at], axis=0))
+        return (np.abs(values[:, at] - bounds[at]) < doubt).any(axis=1)
+
+    def copy(self) -> "SimulationStatistics":
+        twin = copy.copy(self)
+        twin.overloads = None
+        vars(twin).pop("source_results", None)
+        twin.restore(copy.deepcopy(twin.totals()))
+        return twin
+
+    def amend(self, record: Record, earlier: Sequence[Floats]) -> None:
+        """Judge other values for some steps. Only the verdict is right afterwards.
+
+        `earlier` has the signed values of the steps that an allowance looks back on.
+        """
+        self._earlier = np.array(earlier, np.float32).reshape(-1, len(self.peak))
+        self._add_block(record)
 
     def totals(self) -> dict[str, Any]:
         """All that the records so far have added."""

@@ -12,7 +12,7 @@ from cosim.model.errors import InputError
 from cosim.opendss.isolation import in_turn
 
 T = TypeVar("T")
-_ON_WORKERS = ("opendssdirect.py", "dss_python_backend", "pyomo", "highspy")
+_ON_WORKERS = ("opendssdirect.py", "dss_python_backend", "pyomo", "highspy", "numba")
 _OTHERS = ("pvlib", "numpy", "distributed")
 _CODE = "cosim's code"
 

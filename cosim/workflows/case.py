@@ -49,6 +49,7 @@ class Case:
     existing: Design
     growing_loads: tuple[str, ...]  # for a load margin
     verdict_is_fast: bool
+    verdict_is_batched: bool
     notes: tuple[Note, ...]
     hashes: dict[str, str]
     sections: Mapping[str, Any]  # as they were given, for the fingerprint
@@ -115,6 +116,7 @@ def _case(study: Study, files: Files, for_hosting: bool) -> Case:
         existing=existing,
         growing_loads=growing_loads(study, circuit.feeder),
         verdict_is_fast=study.simulation.inverters == "fast",
+        verdict_is_batched=study.simulation.engine == "batched",
         notes=(
             *circuit.notes,
             *read.notes,

@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,20 @@ from cosim.economics.accounts import Accounts, draw_up
 from cosim.economics.metering import Delivered
 from cosim.model.arrays import Floats, Ints
 from cosim.model.design import Design
+from cosim.model.errors import Note
 from cosim.opendss.backend.probing import control_effects
 from cosim.opendss.export.circuit import DesignScript, fast_script_for, without_flat_out
 from cosim.results.checkpoints import CheckpointStore
 from cosim.results.folder import FINISHED
-from cosim.results.timeseries import TimeSeriesWriter, drop_elements, read_kva, read_steps
+from cosim.results.timeseries import (
+    TimeSeriesWriter,
+    drop_elements,
+    read_kva,
+    read_signed,
+    read_steps,
+)
+from cosim.simulate.cross_check import CrossCheck, cross_check
+from cosim.simulate.power_flows import search_script_for, uncovered_upgrades
 from cosim.simulate.simulator import Progress, Simulator, result_of
 from cosim.simulate.statistics import SimulationStatistics
 from cosim.workflows.baseline import judged_series, preexisting_of
@@ -31,6 +40,8 @@ from cosim.workflows.job import Job, fingerprint_of
 from cosim.workflows.progress import ProgressReporter
 
 _MOST_CHECKPOINTS = 32
+_NOT_COVERED = "OpenDSS solves every step, since the batched power flow does not reproduce these"
+_DISAGREED = "OpenDSS solves every step, since it does not bear the batched power flow out"
 
 
 @dataclass(frozen=True)
@@ -39,8 +50,9 @@ class Simulation:
     statistics: SimulationStatistics
     series_path: Path
     inverters: str | None  # how the units were put on their curves, if they have any
-    is_provisional: bool  # by the fast method; InvControl must still confirm it
+    is_provisional: bool  # a search's, which the verdict must still confirm
     accounts: Accounts | None = None
+    check: CrossCheck | None = None  # where the batched power flow gives the verdict
 
     @property
     def passes(self) -> bool:
@@ -68,6 +80,8 @@ def open_evaluator(
         steps = case.circuit.profiles.horizon.steps
         bands = np.zeros(steps, int) if bands is None else bands
         simulator = Simulator(client, case.circuit)
+        if command != "validate":
+            simulator.start_reading_network()  # beside the baseline
         case = replace(case, fingerprint=fingerprint, command=command)
         yield DesignEvaluator(
             case, simulator, stage, job.reporter, bands, has_report=job.has_report
@@ -139,36 +153,69 @@ class DesignEvaluator:
         return series
 
     def simulate(self, design: Design, label: str, searching: bool = False) -> Simulation:
-        """While `searching`, inverters are put on their curves by the fast method."""
-        case, circuit = self.case, self.case.circuit
-        verdict_is_fast = case.verdict_is_fast
-        is_provisional = searching and design.has_curves and not verdict_is_fast
-        fast_script = fast_script_for(circuit, design) if searching or verdict_is_fast else None
-        design_script = (
-            fast_script if fast_script and is_provisional else self.simulator.exported(design)
-        )
+        """While `searching`, it takes the quickest power flow that covers the case."""
+        case, exported = self.case, cache(partial(self.simulator.exported, design))
+        if searching or case.verdict_is_batched:
+            self.read_network()
+            quickest = search_script_for(self.simulator.circuit, design)
+            differs = quickest.is_batched or (design.has_curves and not case.verdict_is_fast)
+            if searching and differs:
+                return replace(self._simulate(quickest, label), is_provisional=True)
+            if quickest.is_batched and (checked := self._checked(quickest, label)):
+                return replace(checked, design_script=exported())
+            if upgrades := uncovered_upgrades(case.circuit, design):
+                self._note(_NOT_COVERED, upgrades)
+        is_fast = case.verdict_is_fast and design.has_curves
+        script = fast_script_for(case.circuit, design) if is_fast else exported()
+        return replace(self._simulate(script, label), design_script=exported())
+
+    def _checked(self, design_script: DesignScript, label: str) -> Simulation | None:
+        """None unless OpenDSS bears the batched power flow out."""
+        simulation = self._simulate(design_script, label)
+        stored = partial(read_signed, simulation.series_path)
+        with self.reporter.bar(f"{label}: checking in OpenDSS"):
+            check = self.checkpoints.remember(
+                partial(cross_check, self.simulator, simulation.statistics, stored)
+            )
+        if check.disagreement is None:
+            return replace(simulation, check=check)
+        drop_elements(simulation.series_path)
+        self._note(f"{_DISAGREED}: {check.disagreement}")
+        return None
+
+    def read_network(self) -> None:
+        with self.reporter.bar("Preparing the batched power flow"):
+            self.simulator.read_network()
+        if self.simulator.uncovered:
+            self._note(_NOT_COVERED, self.simulator.uncovered)
+
+    def _note(self, message: str, elements: tuple[str, ...] = ()) -> None:
+        if (note := Note("assumption", message, elements)) not in self.case.notes:
+            self.case = replace(self.case, notes=(*self.case.notes, note))
+
+    def _simulate(self, design_script: DesignScript, label: str) -> Simulation:
+        case, circuit, design = self.case, self.case.circuit, design_script.design
+        is_baseline = not hasattr(self, "baseline")
         allowed = case.constraints.after_upgrades(design.upgrades, self.allowed)
-        constraints = self.constraints_for(allowed) if self._count else case.constraints
+        constraints = case.constraints if is_baseline else self.constraints_for(allowed)
         statistics = SimulationStatistics(
             circuit.feeder, circuit.profiles, design, constraints, allowed, self._bands
         )
-        if not self._count and constraints.rule == "no_worse" and constraints.preexisting is None:
+        if is_baseline and constraints.rule == "no_worse" and constraints.preexisting is None:
             statistics.overloads = []
         self._count += 1
         series_path = self.stage / f"{self._count}.zarr"
-        self._record(fast_script or design_script, statistics, series_path, label)
+        self._record(design_script, statistics, series_path, label)
         self.latest = statistics
         accounts = None
         if case.community is not None:
             now = delivered(series_path)
-            before = now if self._count == 1 else delivered(self.baseline.series_path)
+            before = now if is_baseline else delivered(self.baseline.series_path)
             accounts = draw_up(
                 case.community, circuit.feeder, circuit.profiles, design, now, before
             )
-        inverters = ("fast" if fast_script else "opendss") if design.has_curves else None
-        return Simulation(
-            design_script, statistics, series_path, inverters, is_provisional, accounts
-        )
+        inverters = ("fast" if design_script.is_fast else "opendss") if design.has_curves else None
+        return Simulation(design_script, statistics, series_path, inverters, False, accounts)
 
     def _record(
         self,
@@ -219,6 +266,8 @@ class DesignEvaluator:
 
 
 def _digest(design_script: DesignScript) -> str:
-    """The fast method's files hold neither sizes nor schedules."""
-    units = [(unit.kw, unit.kva, unit.kwh, unit.schedule_kw) for unit in design_script.design.units]
-    return str(tokenize(json.dumps([dict(design_script.files), units], default=tokenize)))
+    """Only InvControl's files hold the sizes and the schedules."""
+    design = design_script.design
+    units = [(u.name, u.kw, u.kva, u.kwh, u.schedule_kw, u.schedule_kvar) for u in design.units]
+    whole = [dict(design_script.files), units, [(own.element, own.kva) for own in design.upgrades]]
+    return str(tokenize(json.dumps(whole, default=tokenize)))

@@ -16,12 +16,12 @@ from cosim.model.community import Community
 from cosim.model.design import Design
 from cosim.objectives import OBJECTIVES
 from cosim.objectives.problem import Problem
-from cosim.opendss.backend.power_flow import open_power_flow
-from cosim.opendss.export.circuit import Circuit, fast_script_for
+from cosim.opendss.export.circuit import Circuit
 from cosim.optimize.service import Measure
 from cosim.optimize.strategies.protocol import Evaluation, Proposal, Score
 from cosim.powerflow.solution import OperatingPoint, Readings
 from cosim.simulate.chunks import run_whole
+from cosim.simulate.power_flows import open_power_flow, search_script_for
 from cosim.simulate.simulator import result_of
 from cosim.simulate.statistics import SimulationStatistics
 from cosim.workflows.evaluator import DesignEvaluator, Simulation, delivered
@@ -110,7 +110,7 @@ def score_alone(circuit: Circuit, scoring: _Scoring, design: Design) -> Score:
     statistics = SimulationStatistics(
         feeder, profiles, design, scoring.constraints, scoring.allowed, bands
     )
-    for record in run_whole(circuit, fast_script_for(circuit, design)):
+    for record in run_whole(circuit, search_script_for(circuit, design)):
         statistics.add(record)
         source_kva = record.source_kva.sum(axis=1)
         parts.append((record.demand_kva, record.unit_kva, source_kva, record.losses_kw))
@@ -162,7 +162,7 @@ class EvaluatorService:
 
 
 def _measure(circuit: Circuit, states: Floats, design: Design, steps: Ints) -> Readings:
-    with open_power_flow(circuit, fast_script_for(circuit, design)) as flow:
+    with open_power_flow(circuit, search_script_for(circuit, design)) as flow:
         return flow.readings(steps, states)
 
 

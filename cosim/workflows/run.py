@@ -119,6 +119,7 @@ def optimise(evaluator: DesignEvaluator, problem: Problem, started: float) -> Re
         return conclude_without_rounds(judge, "unsolved", None)
     if reason := short_of_supply(evaluator, problem) or out_of_reach(evaluator, problem):
         return conclude_without_rounds(judge, "infeasible", reason)
+    evaluator.read_network()
     if outages:
         island = outages.hardest_for(planning_problem(case, problem).largest_design())
         if not island.evaluator.baseline.statistics.solved.any():

@@ -16,11 +16,11 @@ from cosim.model.arrays import Bools, Complexes, Floats
 from cosim.model.design import Design, Unit
 from cosim.model.feeder import SOURCE
 from cosim.opendss.backend.damping import damping_for
-from cosim.opendss.backend.power_flow import open_power_flow
 from cosim.opendss.export.circuit import Circuit, fast_script_for, script_for
 from cosim.powerflow.protocol import PowerFlow
 from cosim.simulate.chunks import plan_chunks
 from cosim.simulate.comparison import Comparison
+from cosim.simulate.power_flows import open_power_flow
 from cosim.simulate.statistics import SimulationStatistics
 
 

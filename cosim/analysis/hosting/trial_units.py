@@ -10,8 +10,7 @@ from cosim.analysis.hosting.context import HostingContext
 from cosim.model.arrays import Complexes, Floats
 from cosim.model.connection import Connection, Legs
 from cosim.model.hosting import ProposedDER
-from cosim.model.inverter import settled_power
-from cosim.opendss.export.translate import WINDOW_PU
+from cosim.model.inverter import WINDOW_PU, settled_power
 from cosim.powerflow.inverter_equilibrium import follow_curves, solve_equilibrium
 from cosim.powerflow.sensitivity import TerminalSensitivity
 

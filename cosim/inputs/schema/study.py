@@ -207,6 +207,12 @@ class InvertersSection(Section):
 
 
 class SimulationSection(Section):
+    engine: Literal["opendss", "batched"] = Field(
+        default="opendss",
+        description="What solves the steps for a verdict: OpenDSS, or the batched power flow, with "
+        "OpenDSS checking the steps that matter. Searches use `batched` either way, where it "
+        "covers the feeder.",
+    )
     inverters: Literal["opendss", "fast"] = Field(
         default="opendss",
         description="What puts units on their curves for a verdict: InvControl, as in the exported "

@@ -1,8 +1,8 @@
 """OpenDSS behind the `PowerFlow` protocol."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
 
@@ -17,18 +17,11 @@ from cosim.opendss.backend.currents import Currents
 from cosim.opendss.backend.probing import Colours, node_colours, solved_point
 from cosim.opendss.backend.stepping import Stepper, stepper
 from cosim.opendss.export.circuit import Circuit, DesignScript, fast_script_for
-from cosim.powerflow.protocol import PowerFlow
 from cosim.powerflow.solution import OperatingPoint, Readings, Record
 
 # InvControl settles to 0.1 % of kVA. Ten times that is a control that has not done its job.
 _OFF_CURVE_PU = 0.01
 _BLOCK_VALUES = 30_000  # steps are worked out together for as long as they fit the cache
-
-
-@contextmanager
-def open_power_flow(circuit: Circuit, design_script: DesignScript) -> Iterator[PowerFlow]:
-    with ExitStack() as engines:
-        yield OpenDSSPowerFlow(circuit, design_script, engines)
 
 
 class OpenDSSPowerFlow:

@@ -153,11 +153,7 @@ class Stepper:
             self.has_switched |= bool(moved) and moved[-1] >= len(regulators)
             visits[self.state.tobytes()] += bool(moved)
             if visits[self.state.tobytes()] > _MOST_RETURNS:
-                names = (
-                    *(regulator.name for regulator in regulators),
-                    *self.feeder.switched_capacitors,
-                )
-                self.hunting = names[moved[0]]
+                self.hunting = self.feeder.control_names[moved[0]]
                 break
         return False
 

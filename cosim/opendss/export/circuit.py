@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from cosim.opendss.export.shapes import Script, write_time
 from cosim.opendss.export.translate import write_design
 from cosim.opendss.reader.describe import FEEDER_SCRIPT, OPENING, LoadedFeeder
 from cosim.opendss.syntax import quoted
+from cosim.powerflow.batched.equations import Equations
+from cosim.powerflow.batched.network import Network
 from cosim.powerflow.monitors import Monitors
 
 # InvControl's step factor, unless steep curves need a gentler one. The engine's automatic factor
@@ -40,6 +43,12 @@ class Circuit:
     flat_out: tuple[str, ...] = ()  # generation that is only assumed to run all the time
     monitors: Monitors | None = None  # recorded beside voltages and loadings
     overload_from: float = np.inf  # flows above this share of their rating are recorded one by one
+    network: Network | None = None  # once it has been read, if the batched power flow covers it
+
+    @cached_property
+    def equations(self) -> Equations:
+        assert self.network is not None
+        return Equations(self.feeder, self.network)
 
     @property
     def clock(self) -> Clock:
@@ -61,6 +70,7 @@ class DesignScript:
     elements: tuple[str, ...]
     files: Mapping[str, bytes]
     is_fast: bool = False  # it has units on curves, and no InvControl for them
+    is_batched: bool = False  # it has no files, since it is not for OpenDSS
 
     def with_script(self, script: str) -> Mapping[str, bytes]:
         """Its files, with more commands after the design's."""
@@ -129,6 +139,7 @@ def with_design(circuit: Circuit, design_script: DesignScript) -> Circuit:
         feeder=upgraded(circuit.feeder, design_script.design.upgrades),
         files={**circuit.files, **data_files, _STUDY: script},
         prefix=f"{circuit.prefix}_more",
+        network=None,
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cosim.model.arrays import Floats
+from cosim.model.arrays import Floats, Ints
 from cosim.model.feeder import Feeder
 from cosim.model.horizon import Horizon
 
@@ -43,6 +43,13 @@ class Clock:
     def tick(self, step: int) -> int:
         run = bisect_right(self.first_steps, step) - 1
         return self.first_ticks[run] + step - self.first_steps[run]
+
+    def ticks(self, count: int) -> Ints:
+        """Of so many steps."""
+        lengths = np.diff([*self.first_steps, count])
+        return np.arange(count) + np.repeat(
+            np.subtract(self.first_ticks, self.first_steps), lengths
+        )
 
     def hour_and_second(self, step: int, at_end: bool = False) -> tuple[int, int]:
         """The engine solves a step at its end, and advances to there first."""

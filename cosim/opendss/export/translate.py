@@ -10,14 +10,18 @@ from cosim.model.connection import Connection
 from cosim.model.curves import Points
 from cosim.model.design import Design, Unit
 from cosim.model.feeder import Feeder
-from cosim.model.inverter import FULL_VARS_FROM_PU, NO_VARS_BELOW_PU, Control, settled_power
+from cosim.model.inverter import (
+    FULL_VARS_FROM_PU,
+    NO_VARS_BELOW_PU,
+    WINDOW_PU,
+    Control,
+    settled_power,
+)
 from cosim.model.profiles import Profiles
 from cosim.model.upgrades import UPGRADE_KINDS
 from cosim.opendss.export.shapes import Script
 from cosim.opendss.syntax import array, number, quoted
 
-# Outside this window the engine turns a unit into an impedance; its default is 0.9 to 1.1.
-WINDOW_PU = (0.6, 1.5)
 _CONSTANT_POWER = "model=1 vminpu={:g} vmaxpu={:g}".format(*WINDOW_PU)
 # With watt priority, InvControl never settles when the spare kVA is exactly zero.
 _JUST_BELOW = 1 - 1e-7

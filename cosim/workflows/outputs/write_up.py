@@ -35,6 +35,8 @@ def write_up(
     case, statistics, accounts = evaluator.case, simulation.statistics, simulation.accounts
     assert not simulation.is_provisional
     headline = {**headline, "inverters": simulation.inverters}
+    headline["engine"] = "batched" if simulation.check else "opendss"
+    headline |= simulation.check.figures if simulation.check else {}
     write_files({**case.circuit.files, **simulation.design_script.files}, folder / "dss")
     simulation.series_path.rename(folder / "timeseries.zarr")
     for name, table in topology_tables(case.circuit.feeder).items():

@@ -1,0 +1,1 @@
+"""Read a compiled circuit into the arrays of the batched power flow."""

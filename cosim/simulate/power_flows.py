@@ -1,0 +1,45 @@
+"""Choose between the two power flows."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from cosim.model.design import Design
+from cosim.opendss.backend.power_flow import OpenDSSPowerFlow
+from cosim.opendss.export.circuit import Circuit, DesignScript, fast_script_for
+from cosim.powerflow.batched.network import Network
+from cosim.powerflow.protocol import PowerFlow
+
+
+def search_script_for(circuit: Circuit, design: Design) -> DesignScript:
+    """For the batched power flow where that covers the case, and else for the fast method."""
+    if circuit.network is None or uncovered_upgrades(circuit, design):
+        return fast_script_for(circuit, design)
+    return DesignScript(design, (), {}, is_fast=True, is_batched=True)
+
+
+def uncovered_upgrades(circuit: Circuit, design: Design) -> tuple[str, ...]:
+    feeder = circuit.feeder
+    switched = {*(own.transformer for own in feeder.regulators), *feeder.switched_capacitors}
+    return tuple(upgrade.element for upgrade in design.upgrades if upgrade.element in switched)
+
+
+@contextmanager
+def open_power_flow(circuit: Circuit, design_script: DesignScript) -> Iterator[PowerFlow]:
+    if not design_script.is_batched:
+        with ExitStack() as engines:
+            yield OpenDSSPowerFlow(circuit, design_script, engines)
+        return
+    from cosim.powerflow.batched.power_flow import BatchedPowerFlow  # Numba is slow to import
+
+    watched = (circuit.monitors, circuit.overload_from)
+    yield BatchedPowerFlow(circuit.equations, circuit.profiles, design_script.design, *watched)
+
+
+def network_of(circuit: Circuit) -> Network | tuple[str, ...]:
+    """Or the elements that the batched power flow does not reproduce."""
+    from cosim.opendss.extract.network import NotCoveredError, read_network
+
+    try:
+        return read_network(circuit)
+    except NotCoveredError as error:
+        return error.elements
