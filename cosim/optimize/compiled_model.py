@@ -102,6 +102,13 @@ class CompiledModel:
         rows = sparse.coo_array((factors[at], (at[0], columns[at])), (len(columns), self.width))
         return self.add_rows(rows, -np.inf, np.inf)
 
+    def placed(self, factors: Sparse, columns: Ints) -> Sparse:
+        """The same rows over all of the model's columns, without what HiGHS would take for 0."""
+        entries = factors.tocoo()
+        kept = np.abs(entries.data) > 1e-9
+        at = (entries.row[kept], columns[entries.col[kept]])
+        return sparse.csr_array((entries.data[kept], at), (factors.shape[0], self.width))
+
     @property
     def width(self) -> int:
         return int(self.highs.getNumCol())

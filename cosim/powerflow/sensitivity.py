@@ -97,7 +97,9 @@ class Sensitivities:
             holding, self.off_middle, self.half_band = regulator_rows(
                 feeder, volts, amps, topology.node_change, self.amp_change, topology.tap_change
             )
-        self.factors = splu(sparse.vstack([balance.real, balance.imag, holding], format="csc"))
+        self.matrix = sparse.vstack([balance.real, balance.imag, holding], format="csc")
+        # A feeder's factors have no dense parts, for which the defaults would set room aside.
+        self.factors = splu(self.matrix, relax=1, panel_size=1)
 
     @cached_property
     def per_set_point(self) -> Floats:

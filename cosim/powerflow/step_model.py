@@ -11,6 +11,7 @@ from cosim.model.connection import Legs
 from cosim.powerflow.monitors import Monitors, direction
 from cosim.powerflow.sensitivity import Sensitivities, Topology, scaled_rows, terminal_matrices
 from cosim.powerflow.solution import OperatingPoint
+from cosim.powerflow.zones import Condensed, Zones
 
 # From the voltage at each site, in pu, to its kW + j kvar for each kW of size.
 PowerPerKw = Callable[[Floats], Complexes]
@@ -32,6 +33,7 @@ class StepModel:
         sizes_kw: Floats,
         response: PowerPerKw,
         monitors: Monitors | None = None,
+        zones: Zones | None = None,
     ) -> None:
         self.step, self.topology, self.volts = point.step, topology, point.volts
         branches = topology.feeder.branches
@@ -45,7 +47,7 @@ class StepModel:
         )
         feedback = amps_per_kva @ scaled_rows(np.conj(sizes_kw * slope), self._site_voltages)
         jacobian = Sensitivities(topology, point, regulating=True, feedback=feedback)
-        self._factors = jacobian.factors
+        self._factors, self._matrix, self.zones = jacobian.factors, jacobian.matrix, zones
         self._admittance = jacobian.admittance
         self._by_tap = jacobian.by_tap
 
@@ -127,6 +129,25 @@ class StepModel:
             for rows in (self._flows, self._flows_by_site)
         )
         return self._slopes(by_unknowns) + by_site
+
+    @cached_property
+    def condensed(self) -> Condensed:
+        assert self.zones is not None
+        return Condensed(self.zones, self._matrix, self._sites)
+
+    def voltage_rows(self, points: Ints) -> Sparse:
+        """`voltage_slopes`, over the sites and then the zones' states."""
+        return self._voltages[points] @ self.condensed.basis
+
+    def flow_rows(self, flows: Ints, directions: Complexes | None = None) -> Sparse:
+        """`flow_slopes` likewise; or without directions, the whole change."""
+        by_unknowns, by_site = self._flows[flows], self._flows_by_site[flows]
+        if directions is not None:
+            by_unknowns, by_site = (
+                scaled_rows(np.conj(directions), r).real for r in (by_unknowns, by_site)
+            )
+        by_site.resize((len(flows), self.condensed.basis.shape[1]))
+        return by_unknowns @ self.condensed.basis + by_site
 
     @cached_property
     def source_slopes(self) -> Complexes:

@@ -5,13 +5,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from cosim.criteria.constraints import ConstraintSet, signed
 from cosim.criteria.preexisting import Preexisting
-from cosim.model.arrays import Complexes, Floats, Ints
+from cosim.model.arrays import Complexes, Floats, Ints, Sparse
 from cosim.optimize.blocks.source import SourceRules
 from cosim.powerflow.classic_models import ClassicModel, ClassicStep
 from cosim.powerflow.monitors import direction, level
+from cosim.powerflow.sensitivity import scaled_rows
 from cosim.powerflow.step_model import StepModel
 from cosim.simulate.envelope import Envelope
 
@@ -110,6 +112,16 @@ class LinearisedConstraints:
             [signed(m.voltage_band, self.constraints.worst(m.flow_band)) for m in self.models]
         )
 
+    def slopes(self, sizes_kw: Floats, rows: Ints, constraints: Ints) -> Floats:
+        """Of these (step, constraint) pairs, by site alone."""
+        found, sites = np.zeros((len(rows), len(sizes_kw))), np.arange(len(sizes_kw))
+        for row in np.unique(rows).tolist():
+            own = self.sparse_rows(row, sizes_kw, self.offsets, constraints[rows == row])[0]
+            found[rows == row] = own[:, sites].toarray()
+            if self.is_in_zones:
+                found[rows == row] += self.models[row].condensed.through_states(own)
+        return found
+
     def flow_offsets(self, row: int, flows: Complexes) -> Floats:
         """A peak found in one direction says nothing of the other, so its offset fades."""
         along = (
@@ -157,39 +169,50 @@ class LinearisedConstraints:
         unlifted = replace(self, constraints=replace(self.constraints, preexisting=None))
         return unlifted.values(sizes_kw).max(axis=0)
 
-    def rows(self, sizes_kw: Floats, ceilings: Floats, steps: Ints, constraints: Ints) -> Rows:
-        """For these (step, constraint) pairs. A loading's is the tangent nearest `sizes_kw`."""
-        points = self.constraints.point_count
-        slopes, bounds = np.zeros((len(constraints), len(sizes_kw))), np.zeros(len(constraints))
-        ends = np.r_[self.constraints.first_row, len(self.constraints.row_constraint)]
-        for row in np.unique(steps):
-            model = (self.classic_steps or self.models)[row]
-            if (at := np.flatnonzero((steps == row) & (constraints < 2 * points))).size:
-                # A voltage follows its tangent along a curve, so its limit is one on the tangent.
-                sign = np.where(constraints[at] < points, 1.0, -1.0)
-                at_points = constraints[at] % points
-                limit_pu = sign * (
-                    ceilings[row, constraints[at]] - self._voltage_offsets[row, constraints[at]]
-                )
-                slopes[at] = sign[:, None] * model.voltage_slopes(at_points)
-                bounds[at] = (
-                    sign * model.tangent_to(at_points, limit_pu) + slopes[at] @ self.sizes_kw
-                )
-            if (at := np.flatnonzero((steps == row) & (constraints >= 2 * points))).size:
-                by_constraint, by_flow, flows = self._predict(row, sizes_kw)
-                worst = np.array(
-                    [
-                        ends[e] + by_flow[ends[e] : ends[e + 1]].argmax()
-                        for e in constraints[at] - 2 * points
-                    ]
-                )
-                slopes[at] = model.flow_slopes(
-                    worst, direction(flows[worst], self.constraints.row_uses_real_part[worst])
-                )
-                room = ceilings[row, constraints[at]] - by_constraint[constraints[at]]
-                bounds[at] = room + slopes[at] @ sizes_kw
-        scale = self.constraints.scale[constraints]
-        return Rows(slopes / scale[:, None], bounds / scale, constraints, self.steps[steps])
+    @property
+    def is_in_zones(self) -> bool:
+        return self.models[0].zones is not None and not self.classic_steps
+
+    def with_states(self, row: int, sizes_kw: Floats) -> Floats:
+        """The sizes, followed by the states that they bring about at this step."""
+        if not self.is_in_zones:
+            return sizes_kw
+        return np.r_[sizes_kw, self.models[row].condensed.states_after(sizes_kw - self.sizes_kw)]
+
+    def sparse_rows(
+        self, row: int, sizes_kw: Floats, ceilings: Floats, constraints: Ints
+    ) -> tuple[Sparse, Floats]:
+        """slopes @ `with_states` <= bounds, for these constraints at one step.
+
+        They are in units of `ConstraintSet.scale`. A loading's is the tangent nearest `sizes_kw`.
+        """
+        model, points = (self.classic_steps or self.models)[row], self.constraints.point_count
+        order = np.argsort(constraints >= 2 * points, kind="stable")
+        voltages, others = np.split(
+            constraints[order], [np.count_nonzero(constraints < 2 * points)]
+        )
+        by_constraint, by_flow, flows = self._predict(row, sizes_kw)
+        owner = self.constraints.row_constraint
+        worst = np.lexsort((-by_flow, owner))[self.constraints.first_row[others - 2 * points]]
+        along = direction(flows[worst], self.constraints.row_uses_real_part[worst])
+        if isinstance(model, StepModel) and self.is_in_zones:
+            rise, growth = model.voltage_rows(voltages % points), model.flow_rows(worst, along)
+        else:
+            rise = sparse.csr_array(model.voltage_slopes(voltages % points))
+            growth = sparse.csr_array(model.flow_slopes(worst, along))
+        # A voltage follows its tangent along a curve, so its limit is one on the tangent.
+        sign = np.where(voltages < points, 1.0, -1.0)
+        limit_pu = sign * (ceilings[row, voltages] - self._voltage_offsets[row, voltages])
+        at_start = rise[:, : len(sizes_kw)] @ self.sizes_kw
+        bounds = np.r_[
+            sign * (model.tangent_to(voltages % points, limit_pu) + at_start),
+            ceilings[row, others]
+            - by_constraint[others]
+            + growth @ self.with_states(row, sizes_kw),
+        ]
+        slopes = sparse.vstack([scaled_rows(sign, rise), growth], "csr")
+        back, scale = np.argsort(order), self.constraints.scale[constraints]
+        return scaled_rows(1 / scale, slopes[back]), bounds[back] / scale
 
     def _predict(self, row: int, sizes_kw: Floats) -> tuple[Floats, Floats, Complexes]:
         voltage_pu, flows = (self.classic_steps or self.models)[row].after(sizes_kw - self.sizes_kw)

@@ -23,9 +23,7 @@ def cut_back(
         if not len(constraints):
             break
         constraints = constraints[:: -(-len(constraints) // _ROWS_AT_ONCE)]
-        slopes = linearised.rows(
-            sizes_kw, ceilings, excess.argmax(axis=0)[constraints], constraints
-        ).slopes
+        slopes = linearised.slopes(sizes_kw, excess.argmax(axis=0)[constraints], constraints)
         move_kw = sizes_kw - holding_kw
         drive = np.maximum(slopes * np.sign(move_kw), 0.0)
         drive *= drive > _STRONG * drive.max(axis=1, keepdims=True)

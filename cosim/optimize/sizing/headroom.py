@@ -1,15 +1,18 @@
 """How much more each site could take on its own, and what would stop it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from cosim.model.arrays import Floats, Ints
+from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.optimize.sizing.constraints import LinearisedConstraints
 
 _SITES_AT_ONCE = 200
 _NODE_SITE_STEPS = 6e6  # about two seconds
 _FEWEST_STEPS = 4
+_SITES_IN_ZONES_AT_ONCE, _TIGHTEST, _PROBE_KW = 50, 100, 10.0
 
 
 @dataclass(frozen=True)
@@ -28,38 +31,30 @@ def site_headroom(linearised: LinearisedConstraints, allowed: Floats, output: Fl
     sites = len(linearised.sizes_kw)
     found = Headroom(np.full(sites, np.inf), np.full(sites, -1), np.zeros(sites, int))
     room = np.maximum(allowed - linearised.values(linearised.sizes_kw), 0.0)
-    points = linearised.constraints.point_count
-    owners = np.r_[
-        np.arange(points), points + np.arange(points), linearised.constraints.row_constraint
-    ]
+    points, owner = linearised.constraints.point_count, linearised.constraints.row_constraint
     for row in _tightest_rows(linearised, room, output):
         model = linearised.models[row]
-        flows = model.flows[:, None]
-        ratings = allowed[linearised.constraints.row_constraint]
         offsets = linearised.flow_offsets(row, model.flows)
-        lifts = [linearised.flow_lifts(row, way * model.flows)[:, None] for way in (1, -1)]
-        for block in np.array_split(np.arange(sites), -(-sites // _SITES_AT_ONCE)):
-            rise, flow_change, _ = model.per_site(block)
+        onward_lift, turned_lift = (
+            linearised.flow_lifts(row, way * model.flows) for way in (1, -1)
+        )
+        for block, at, rise, of, flow_change in _changes(linearised, row, room[row]):
+            flows, ratings = model.flows[of, None], allowed[owner[of], None]
             # Offsets belong to the present direction of flow, and fade as it turns.
             onward = (np.conj(flows) * flow_change).real > 0
-            taken = np.where(onward, offsets[:, None] + lifts[0], lifts[1])
-            radius = np.maximum(ratings[:, None] - taken, np.abs(flows) * onward)
-            by_flow = _until_circle(flows, flow_change, radius)
-            if (at := linearised.constraints.row_uses_real_part).any():
-                left = (ratings - offsets)[:, None] - lifts[0] - flows.real
-                by_flow[at] = _until(np.maximum(left[at], 0.0), flow_change[at].real)
-            kw = np.vstack(
-                [
-                    _until(room[row, :points, None], rise),
-                    _until(room[row, points : 2 * points, None], -rise),
-                    by_flow,
-                ]
-            )
+            taken = (offsets + onward_lift)[of, None]
+            radius = ratings - np.where(onward, taken, turned_lift[of, None])
+            by_flow = _until_circle(flows, flow_change, np.maximum(radius, np.abs(flows) * onward))
+            if (is_real := linearised.constraints.row_uses_real_part[of]).any():
+                left = np.maximum(ratings - taken - flows.real, 0.0)
+                by_flow[is_real] = _until(left[is_real], flow_change[is_real].real)
+            upward, downward = room[row, at, None], room[row, points + at, None]
+            kw = np.vstack([_until(upward, rise), _until(downward, -rise), by_flow])
             first = kw.argmin(axis=0)
             least = kw[first, np.arange(len(block))]
             sooner = least < found.kw[block]
             found.kw[block[sooner]] = least[sooner]
-            found.constraint[block[sooner]] = owners[first[sooner]]
+            found.constraint[block[sooner]] = np.r_[at, points + at, owner[of]][first[sooner]]
             found.step[block[sooner]] = model.step
     rows = linearised.source_rows(linearised.sizes_kw, slack=1.0)
     room = np.maximum(rows.bounds - rows.slopes @ linearised.sizes_kw, 0.0)
@@ -72,6 +67,44 @@ def site_headroom(linearised: LinearisedConstraints, allowed: Floats, output: Fl
         found.constraint[sooner] = constraint - 1
         found.step[sooner] = step
     return found
+
+
+def _changes(
+    linearised: LinearisedConstraints, row: int, room: Floats
+) -> Iterator[tuple[Ints, Ints, Floats, Ints, Complexes]]:
+    """Some sites at a time: those, some voltage points and their rise, some flows and their change.
+
+    On a feeder in zones, that is all of their own zone's, and the tightest of the others.
+    """
+    model, constraints = linearised.models[row], linearised.constraints
+    sites, points = np.arange(len(linearised.sizes_kw)), np.arange(constraints.point_count)
+    flows = np.arange(len(model.flows))
+    if not linearised.is_in_zones:
+        for block in np.array_split(sites, -(-len(sites) // _SITES_AT_ONCE)):
+            rise, flow_change, _ = model.per_site(block)
+            yield block, points, rise, flows, flow_change
+        return
+    condensed, probe_kw = model.condensed, np.full(len(sites), _PROBE_KW / len(sites))
+    growth = (
+        linearised.values(linearised.sizes_kw + probe_kw)[row]
+        - linearised.values(linearised.sizes_kw)[row]
+    )
+    is_tight = np.zeros(len(room), bool)
+    is_tight[np.argsort(_until(room, growth), kind="stable")[:_TIGHTEST]] = True
+    tight = (
+        is_tight[points] | is_tight[len(points) + points],
+        is_tight[constraints.row_constraint],
+    )
+    both = (model.voltage_rows(points), model.flow_rows(flows))
+    by_site = [sparse.csc_array(rows[:, : len(sites)]) for rows in both]
+    by_state = [rows[:, len(sites) :] for rows in both]
+    order = np.argsort(condensed.site_zone, kind="stable")
+    for block in np.array_split(order, -(-len(sites) // _SITES_IN_ZONES_AT_ONCE)):
+        states, found = condensed.states_per_kw(block), []
+        for own, others, is_wanted in zip(by_site, by_state, tight, strict=True):
+            at = np.union1d((own := own[:, block]).indices, np.flatnonzero(is_wanted))
+            found += [at, own[at].toarray() + others[at] @ states]
+        yield block, found[0], found[1], found[2], found[3]
 
 
 def _tightest_rows(linearised: LinearisedConstraints, room: Floats, output: Floats) -> Ints:

@@ -3,20 +3,21 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
-from cosim.model.arrays import Bools, Floats, Ints
+from cosim.model.arrays import Bools, Floats, Ints, Sparse
 from cosim.optimize.compiled_model import CompiledModel
 from cosim.optimize.sizing.constraints import BROKEN, LinearisedConstraints
 
 _NEGLIGIBLE = 1e-5
 _LONG_ROWS_AT_ONCE = 60
-_MANY_SITES = 150
-_FAINT = 0.01  # of a row's strongest site
-_MOST_LEFT_OUT = 0.5
 
 
 class SizingLimits:
-    """Each row has an *excess*, which is held at 0 until the limits prove impossible to meet."""
+    """Each row has an *excess*, which is held at 0 until the limits prove impossible to meet.
+
+    On a feeder in zones, a step's states join the model with its first row.
+    """
 
     def __init__(
         self,
@@ -30,7 +31,7 @@ class SizingLimits:
         self._ceilings = ceilings.copy()
         self._lower_kw, self._upper_kw = bounds_kw
         self._excess_of: dict[int, int] = {}
-        self._left_out: dict[int, tuple[Floats, float]] = {}
+        self._columns: dict[int, Ints] = {}  # by step: the sizes, and then its states
         self._is_transformer = linearised.constraints.criterion == "transformer_loading"
         self._excess_price = 0.0
         self.beyond_reach = False  # some limit is broken whatever the sizes
@@ -39,60 +40,83 @@ class SizingLimits:
         """Add the rows that these sizes bring within `within` of their ceiling; count them."""
         linearised = self._linearised
         over = linearised.over(sizes_kw, self._ceilings)
-        for constraint, (slopes, constant) in self._left_out.items():
-            over[:, constraint] -= max(float(slopes @ sizes_kw) - constant, 0.0)
         for constraint, excess in self._excess_of.items():
             over[:, constraint] -= self._compiled.x[excess] * (constraint >= 0)
         steps, worst = over.argmax(axis=0), over.max(axis=0)
         constraints = np.flatnonzero(worst > -within)
         constraints = constraints[np.argsort(-worst[constraints], kind="stable")]
-        # A transformer's row is its own and short; voltage and line rows are long and much alike.
-        is_local = self._is_transformer[constraints]
-        constraints = np.r_[
-            _spread(constraints[~is_local], _LONG_ROWS_AT_ONCE), constraints[is_local]
+        if not linearised.is_in_zones:
+            # A transformer's row is its own and short; those of voltages and lines are much alike.
+            is_local = self._is_transformer[constraints]
+            constraints = np.r_[
+                _spread(constraints[~is_local], _LONG_ROWS_AT_ONCE), constraints[is_local]
+            ]
+        count = 0
+        for step in np.unique(steps[constraints]).tolist():
+            count += self._add_at(step, sizes_kw, constraints[steps[constraints] == step])
+        if at_source := list(self._at_source(sizes_kw, within)):
+            slopes, bounds, planes = map(np.array, zip(*at_source, strict=True))
+            self._add(sparse.csr_array(slopes), self._sizes, bounds, planes)
+        return count + len(at_source)
+
+    def _add_at(self, step: int, sizes_kw: Floats, constraints: Ints) -> int:
+        """`constraints` are ranked, worst first. Returns how many are dealt with."""
+        linearised = self._linearised
+        slopes, bounds = linearised.sparse_rows(step, sizes_kw, self._ceilings, constraints)
+        held = linearised.with_states(step, np.clip(sizes_kw, self._lower_kw, self._upper_kw))
+        low, high = (linearised.with_states(step, kw) for kw in (self._lower_kw, self._upper_kw))
+        sway = abs(slopes @ sparse.diags_array(high - low))
+        is_fixed = sway.max(axis=1).toarray() < _NEGLIGIBLE / np.sqrt(len(sizes_kw))
+        self._ceilings[step, constraints[is_fixed]] = np.inf
+        self.beyond_reach |= bool((bounds - slopes @ held < -BROKEN)[is_fixed].any())
+        is_kept = ~is_fixed
+        if linearised.is_in_zones:
+            is_kept[is_kept] = self._lead(slopes[is_kept], constraints[is_kept])
+        if is_kept.any():
+            self._add(
+                slopes[is_kept], self._columns_at(step), bounds[is_kept], constraints[is_kept]
+            )
+        return int((is_fixed | is_kept).sum())
+
+    def _lead(self, slopes: Sparse, constraints: Ints) -> Bools:
+        """Of rows of one kind that the same site drives most, the worst speaks for the others."""
+        criteria = self._linearised.constraints.criterion_index[constraints]
+        driver = abs(slopes[:, : len(self._sizes)]).argmax(axis=1) if len(constraints) else 0
+        firsts = np.unique(criteria * len(self._sizes) + driver, return_index=True)[1]
+        return np.isin(np.arange(len(constraints)), firsts)
+
+    def _columns_at(self, step: int) -> Ints:
+        if step not in self._columns:
+            compiled, linearised = self._compiled, self._linearised
+            self._columns[step] = self._sizes
+            if linearised.is_in_zones:
+                balance = linearised.models[step].condensed.balance
+                states = compiled.add_columns(np.zeros(balance.shape[0]), -np.inf, np.inf)
+                self._columns[step] = np.r_[self._sizes, states]
+                at_start = balance[:, : len(self._sizes)] @ linearised.sizes_kw
+                compiled.add_rows(compiled.placed(balance, self._columns[step]), at_start, at_start)
+        return self._columns[step]
+
+    def _add(self, slopes: Sparse, columns: Ints, bounds: Floats, constraints: Ints) -> None:
+        compiled = self._compiled
+        new = [
+            constraint for constraint in constraints.tolist() if constraint not in self._excess_of
         ]
-        rows = linearised.rows(sizes_kw, self._ceilings, steps[constraints], constraints)
-        held_kw = np.clip(sizes_kw, self._lower_kw, self._upper_kw)
-        new = []
-        for slopes, bound, constraint in zip(
-            rows.slopes, rows.bounds, constraints.tolist(), strict=True
-        ):
-            weak = self._weak(slopes)
-            constant = float(slopes[weak] @ held_kw[weak])
-            if weak.all():
-                self._ceilings[steps[constraint], constraint] = np.inf
-                self.beyond_reach |= bool(bound - constant < -BROKEN)
-                continue
-            self._left_out[constraint] = (slopes * weak, constant)
-            new.append((slopes * ~weak, bound - constant, self._excess(constraint)))
-        at_source = list(self._at_source(sizes_kw, within))
-        if new := new + at_source:
-            slopes, bounds, excesses = map(np.array, zip(*new, strict=True))
-            columns = np.c_[np.tile(self._sizes, (len(new), 1)), excesses]
-            added = self._compiled.add_entries(columns, np.c_[slopes, -np.ones(len(new))])
-            self._compiled.bound_rows(added, -np.inf, bounds)
-        return len(constraints) + len(at_source)
+        price, most = self._excess_price, np.inf if self._excess_price else 0.0
+        added = compiled.add_columns(np.full(len(new), price), 0.0, most)
+        self._excess_of |= zip(new, added.tolist(), strict=True)
+        excesses = np.array([self._excess_of[constraint] for constraint in constraints.tolist()])
+        rows = sparse.hstack([slopes, -sparse.eye_array(len(bounds))], "csr")
+        compiled.add_rows(compiled.placed(rows, np.r_[columns, excesses]), -np.inf, bounds)
 
     def _at_source(self, sizes_kw: Floats, within: float) -> Iterator[tuple[Floats, float, int]]:
         rows = self._linearised.source_rows(sizes_kw)
         over = rows.over(sizes_kw)
-        for constraint in np.unique(rows.constraints).tolist():
-            worst = np.where(rows.constraints == constraint, over, -np.inf).argmax()
-            excess = self._excess(constraint)
-            if over[worst] - self._compiled.x[excess] > -within:
-                yield rows.slopes[worst], rows.bounds[worst], excess
-
-    def _weak(self, slopes: Floats) -> Bools:
-        """Sites that barely move a row, and stand in it as constants.
-
-        On a large problem that covers all the far ones, whose sum the next linearisation corrects.
-        """
-        sway = np.abs(slopes) * (self._upper_kw - self._lower_kw)
-        weak = sway < _NEGLIGIBLE / np.sqrt(len(sway))
-        faint = sway < _FAINT * sway.max()
-        if len(sway) > _MANY_SITES and sway[faint].sum() < _MOST_LEFT_OUT:
-            return weak | faint
-        return weak
+        for plane in np.unique(rows.constraints).tolist():
+            worst = np.where(rows.constraints == plane, over, -np.inf).argmax()
+            excess = self._compiled.x[self._excess_of[plane]] if plane in self._excess_of else 0.0
+            if over[worst] - excess > -within:
+                yield rows.slopes[worst], rows.bounds[worst], plane
 
     def add_broken(self, sizes_kw: Floats) -> int:
         return self.add_near(sizes_kw, -BROKEN)
@@ -101,12 +125,6 @@ class SizingLimits:
         self._excess_price, columns = price, np.array(list(self._excess_of.values()), np.int32)
         self._compiled.set_costs(columns, price)
         self._compiled.bound_columns(columns, 0.0, np.inf)
-
-    def _excess(self, constraint: int) -> int:
-        if constraint not in self._excess_of:
-            price, most = np.array([self._excess_price]), np.inf if self._excess_price else 0.0
-            self._excess_of[constraint] = int(self._compiled.add_columns(price, 0.0, most)[0])
-        return self._excess_of[constraint]
 
 
 def _spread(ranked: Ints, most: int) -> Ints:

@@ -17,8 +17,10 @@ from cosim.powerflow.monitors import Monitors
 from cosim.powerflow.sensitivity import Topology
 from cosim.powerflow.solution import OperatingPoint
 from cosim.powerflow.step_model import StepModel
+from cosim.powerflow.zones import Zones
 
 Probe = Callable[[Design, Sequence[int], Floats], list[OperatingPoint | None]]
+_MOST_DENSE_SITES = 150
 
 
 class Lineariser:
@@ -35,6 +37,8 @@ class Lineariser:
         self._problem, self._profiles, self._probe = problem, profiles, probe
         self._topology, self._monitors = Topology(feeder), monitors
         self._legs = Legs.of([site.connection for site in problem.sites])
+        is_large = len(problem.sites) > _MOST_DENSE_SITES
+        self._zones = Zones(feeder, self._legs) if is_large else None
         self._alike: dict[tuple[str, Control, float], list[int]] = defaultdict(list)
         for i, site in enumerate(problem.sites):
             self._alike[site.resource, site.control, site.kva_per_kw].append(i)
@@ -51,6 +55,7 @@ class Lineariser:
                 sizes_kw,
                 partial(self._per_kw, point.step),
                 self._monitors,
+                self._zones,
             )
             for point in points
         ]

@@ -4,12 +4,14 @@ import numpy as np
 
 from cosim.criteria.constraints import ConstraintSet
 from cosim.model.arrays import Floats, Ints
+from cosim.model.feeder import Feeder
 from cosim.model.profiles import Profiles
 from cosim.objectives.problem import Problem, mean_output
 from cosim.simulate.envelope import output_bands
 from cosim.simulate.statistics import SimulationStatistics
 
 _MOST_CRITICAL_STEPS = 16
+_MOST_NODE_STEPS, _FEWEST_MODELS = 12_000, 3
 _NEAR = 1.0  # in `ConstraintSet.scale`
 _DEMAND_LEVELS = 3
 _FEW_STEPS = 24  # so few all stand for themselves
@@ -18,6 +20,33 @@ _FEW_STEPS = 24  # so few all stand for themselves
 def sizing_bands(problem: Problem, profiles: Profiles) -> Ints:
     """Each step's band of the candidates' output, by which a simulation keeps its worst values."""
     return output_bands(mean_output(problem, profiles))
+
+
+def most_steps(feeder: Feeder) -> int:
+    """That may have a linear model for their limits."""
+    return max(_MOST_NODE_STEPS // len(feeder.node_names), _FEWEST_MODELS)
+
+
+def covering_steps(
+    statistics: SimulationStatistics, allowed: Floats, bands: Ints, count: int
+) -> list[int]:
+    """A few that stand for all: first that of most export, and then those where most is at stake.
+
+    A step stands for its whole band of output, so a band's second step counts for less.
+    """
+    envelope, lit = statistics.envelope, np.flatnonzero((bands == bands.max()) & statistics.solved)
+    nearness = (envelope.worst - allowed) / statistics.constraints.scale
+    band, each = nearness.argmax(axis=0), np.arange(len(allowed))
+    stake = np.clip(1 + nearness[band, each] / _NEAR, 0, 1) ** 4 + 10 * (nearness[band, each] > 0)
+    by_step = np.bincount(envelope.step[band, each], stake, len(bands)) * (bands > 0)
+    found = [int(lit[statistics.source_kw[lit].sum(axis=1).argmin()])]
+    while len(found) < count:
+        by_step[bands == bands[found[-1]]] /= 4
+        by_step[found[-1]] = 0
+        if by_step.max() < 0.01:
+            break
+        found.append(int(by_step.argmax()))
+    return found
 
 
 def spanning_steps(statistics: SimulationStatistics, bands: Ints) -> set[int]:

@@ -19,7 +19,14 @@ from cosim.optimize.sizing.headroom import site_headroom
 from cosim.optimize.sizing.lineariser import Lineariser
 from cosim.optimize.sizing.local_search import PredictedSizes, linear_proposal, refined_proposal
 from cosim.optimize.sizing.model import Deadline, SearchRegion
-from cosim.optimize.sizing.steps import critical_steps, sizing_bands, spanning_steps, typical_steps
+from cosim.optimize.sizing.steps import (
+    covering_steps,
+    critical_steps,
+    most_steps,
+    sizing_bands,
+    spanning_steps,
+    typical_steps,
+)
 from cosim.optimize.sizing.successive_linearisation import SuccessiveLinearisation
 from cosim.optimize.sizing.tightening import ConstraintTightening
 from cosim.optimize.source_margins import source_margins_of
@@ -202,6 +209,9 @@ class SizingSearch:
         distinct = list(dict.fromkeys([*critical, *self._kept_steps]))
         self._kept_steps = distinct[:_MOST_REMEMBERED_STEPS]
         chosen = spanning_steps(statistics, self._bands) | {*self._kept_steps, *hours}
+        if len(chosen) > (most := most_steps(statistics.feeder)):
+            chosen = {*covering_steps(statistics, self._allowed, self._bands, most), *hours}
+            chosen |= {*(self._source_margins.critical_steps() if self._source_margins else ())}
         models = self._lineariser.at(sizes_kw, np.array(sorted(chosen)), statistics.state)
         solved = [model for model in models if model is not None]
         if not any(hours.get(model.step, not hours) for model in solved):

@@ -30,7 +30,7 @@ class Rows(NamedTuple):
     clearance: Floats  # the least of any control's, in any round
 
     def part(self, which: slice | Ints | Bools) -> "Rows":
-        return self._make(values[which] for values in self)
+        return Rows._make(values[which] for values in self)
 
 
 class Stretches(NamedTuple):
