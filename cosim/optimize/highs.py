@@ -25,6 +25,9 @@ PLAIN_BRANCHING = {
     "mip_pscost_minreliable": 0,
 }
 
+# For a large sparse model whose rows and columns are already of like size.
+AS_SCALED = {"presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
+
 
 class SolverError(EngineError):
     """HiGHS ended with neither a solution nor a proof that there is none."""

@@ -23,8 +23,9 @@ class PowerFlowService(Protocol):
         """An island's steps, on the supplied feeder's horizon."""
 
     def probe(
-        self, design: Design, steps: Sequence[int], states: Floats
-    ) -> list[OperatingPoint | None]: ...
+        self, design: Design, steps: Sequence[int], states: Floats, held: tuple[str, ...] = ()
+    ) -> list[OperatingPoint | None]:
+        """Each step starts from its row of `states`, where the `held` controls stay."""
 
     def measure(self, design: Design, steps: Ints) -> Readings:
         """Controls start from where the last simulation had them."""

@@ -1,5 +1,7 @@
 """Regulators in the linear model: a tap is an unknown, and holding the voltage is its equation."""
 
+from collections.abc import Collection
+
 import numpy as np
 from scipy import sparse
 
@@ -46,6 +48,7 @@ def regulator_rows(
     node_change: Sparse,
     amp_change: Sparse,
     tap_change: Sparse,
+    held: Collection[str],
 ) -> tuple[Sparse, Floats, Floats]:
     """Each regulator's equation, how far it sits from mid-band, and half its band, in pu.
 
@@ -65,7 +68,8 @@ def regulator_rows(
         picks[k] = (*regulator.sensed_nodes[phase], regulator.sensed_conductors[phase])
         # The engine's current points into the transformer, so the line drop is added.
         sensed = across[phase] / regulator.pt_ratio + regulator.drop_per_amp * amps[picks[k, 2]]
-        if abs(abs(sensed) - regulator.target_v) <= 0.51 * regulator.band_v:
+        is_within = abs(abs(sensed) - regulator.target_v) <= 0.51 * regulator.band_v
+        if is_within and regulator.name not in held:
             along = np.conj(sensed) / abs(sensed) / regulator.target_v
             by_volt[k], by_amp[k] = along / regulator.pt_ratio, along * regulator.drop_per_amp
             off_middle[k] = abs(sensed) / regulator.target_v - 1

@@ -5,6 +5,7 @@ tap. The equations are the current balance at every node, and one for each regul
 come from the admittance matrix, meshes, delta and split-phase need no case of their own.
 """
 
+from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
@@ -58,9 +59,9 @@ class Sensitivities:
     With V = e + jf and taps t, the unknowns x = (Δe, Δf, Δt) solve, at each node,
     (∂I/∂e) Δe + (∂I/∂f) Δf + (∂I/∂t) Δt - feedback x = ΔI.
 
-    While `regulating`, a regulator that is within its band holds its voltage; otherwise taps stand
-    still. `feedback` gives the amps that inverter curves add, from the unknowns.
-    Each `..._change` gives that quantity from the unknowns.
+    While `regulating`, a regulator that is within its band holds its voltage, unless it is
+    `held`; other taps stand still. `feedback` gives the amps that inverter curves add, from the
+    unknowns. Each `..._change` gives that quantity from the unknowns.
     """
 
     def __init__(
@@ -69,6 +70,7 @@ class Sensitivities:
         point: OperatingPoint,
         regulating: bool,
         feedback: Sparse | None = None,
+        held: Collection[str] = (),
     ) -> None:
         self.topology, self.point = topology, point
         feeder, branches, volts = topology.feeder, topology.feeder.branches, point.volts
@@ -95,7 +97,13 @@ class Sensitivities:
         self.half_band: Floats = np.zeros(topology.taps)
         if regulating:
             holding, self.off_middle, self.half_band = regulator_rows(
-                feeder, volts, amps, topology.node_change, self.amp_change, topology.tap_change
+                feeder,
+                volts,
+                amps,
+                topology.node_change,
+                self.amp_change,
+                topology.tap_change,
+                held,
             )
         self.matrix = sparse.vstack([balance.real, balance.imag, holding], format="csc")
         # A feeder's factors have no dense parts, for which the defaults would set room aside.

@@ -1,6 +1,6 @@
 """One step's voltages, flows and losses, as linear functions of the kW added at each site."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cosim.model.arrays import Complexes, Floats, Ints, Sparse
 from cosim.model.connection import Legs
-from cosim.powerflow.monitors import Monitors, direction
+from cosim.powerflow.monitors import Monitors, direction, level
 from cosim.powerflow.sensitivity import Sensitivities, Topology, scaled_rows, terminal_matrices
 from cosim.powerflow.solution import OperatingPoint
 from cosim.powerflow.zones import Condensed, Zones
@@ -22,7 +22,7 @@ class StepModel:
     """`flows` are the branches', followed by the rows of any `monitors` as those are judged.
 
     A regulator that is within its band is taken to hold the middle of it, both in the values
-    and in their slopes. `voltage_band` and `flow_band` say how far the bands let each value stray.
+    and in their slopes. `voltage_bands` and `flow_band` say how far the bands let each value stray.
     """
 
     def __init__(
@@ -34,6 +34,8 @@ class StepModel:
         response: PowerPerKw,
         monitors: Monitors | None = None,
         zones: Zones | None = None,
+        held: Collection[str] = (),
+        sensors: Monitors | None = None,
     ) -> None:
         self.step, self.topology, self.volts = point.step, topology, point.volts
         branches = topology.feeder.branches
@@ -46,7 +48,7 @@ class StepModel:
             2 * _SLOPE_OVER_PU
         )
         feedback = amps_per_kva @ scaled_rows(np.conj(sizes_kw * slope), self._site_voltages)
-        jacobian = Sensitivities(topology, point, regulating=True, feedback=feedback)
+        jacobian = Sensitivities(topology, point, regulating=True, feedback=feedback, held=held)
         self._factors, self._matrix, self.zones = jacobian.factors, jacobian.matrix, zones
         self._admittance = jacobian.admittance
         self._by_tap = jacobian.by_tap
@@ -77,11 +79,16 @@ class StepModel:
         self.flows = flows + self._flows @ centring
         self.losses_kw = point.losses_kw + float(self._losses @ centring)
         self.source_kva = point.source_kva + self._source @ centring
-        self.voltage_band = np.abs(self._voltages @ jacobian.per_set_point) @ jacobian.half_band
+        # (value, regulator)
+        self.voltage_bands = np.abs(self._voltages @ jacobian.per_set_point) * jacobian.half_band
         along = np.exp(-1j * np.angle(self.flows))[:, None]
-        self.flow_band = (
-            np.abs((along * (self._flows @ jacobian.per_set_point)).real) @ jacobian.half_band
-        )
+        by_set_point = (along * (self._flows @ jacobian.per_set_point)).real
+        self.flow_band = np.abs(by_set_point) @ jacobian.half_band
+        if sensors is not None:
+            phasors, rows, _ = jacobian.of_monitors(sensors)
+            rows = scaled_rows(np.conj(direction(phasors, sensors.is_power)), rows).real
+            self.sensed = level(phasors, sensors.is_power) + rows @ centring
+            self.sensed_slopes = self._slopes(rows.toarray())
 
     def _add_monitors(self, jacobian: Sensitivities, monitors: Monitors, injected: Sparse) -> None:
         phasors, by_unknowns, by_amps = jacobian.of_monitors(monitors)

@@ -2,19 +2,33 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 from cosim.model.design import Design
 from cosim.opendss.backend.power_flow import OpenDSSPowerFlow
 from cosim.opendss.export.circuit import Circuit, DesignScript, fast_script_for
+from cosim.opendss.syntax import quoted
 from cosim.powerflow.batched.network import Network
 from cosim.powerflow.protocol import PowerFlow
 
 
-def search_script_for(circuit: Circuit, design: Design) -> DesignScript:
-    """For the batched power flow where that covers the case, and else for the fast method."""
-    if circuit.network is None or uncovered_upgrades(circuit, design):
-        return fast_script_for(circuit, design)
-    return DesignScript(design, (), {}, is_fast=True, is_batched=True)
+def search_script_for(circuit: Circuit, design: Design, held: tuple[str, ...] = ()) -> DesignScript:
+    """For the batched power flow where that covers the case, and else for the fast method.
+
+    Capacitors are `held` all together, or not at all.
+    """
+    if circuit.network is not None and not uncovered_upgrades(circuit, design):
+        return DesignScript(design, (), {}, is_fast=True, is_batched=True, held=held)
+    design_script = fast_script_for(circuit, design)
+    commands = (
+        "BatchEdit CapControl..* enabled=no"
+        if name.startswith("Capacitor.")
+        else f"Disable {quoted(name)}"
+        for name in held
+    )
+    return replace(
+        design_script, files=design_script.with_script("".join(f"{c}\n" for c in commands))
+    )
 
 
 def uncovered_upgrades(circuit: Circuit, design: Design) -> tuple[str, ...]:
@@ -31,8 +45,14 @@ def open_power_flow(circuit: Circuit, design_script: DesignScript) -> Iterator[P
         return
     from cosim.powerflow.batched.power_flow import BatchedPowerFlow  # Numba is slow to import
 
-    watched = (circuit.monitors, circuit.overload_from)
-    yield BatchedPowerFlow(circuit.equations, circuit.profiles, design_script.design, *watched)
+    yield BatchedPowerFlow(
+        circuit.equations,
+        circuit.profiles,
+        design_script.design,
+        circuit.monitors,
+        circuit.overload_from,
+        design_script.held,
+    )
 
 
 def network_of(circuit: Circuit) -> Network | tuple[str, ...]:

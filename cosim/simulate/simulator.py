@@ -87,10 +87,10 @@ class Simulator:
             yield record, Progress(count, record.last(_RETRACED_STEPS))
 
     def probe(
-        self, design: Design, steps: Sequence[int], states: Floats
+        self, design: Design, steps: Sequence[int], states: Floats, held: tuple[str, ...] = ()
     ) -> list[OperatingPoint | None]:
         """Solve single steps, each from its row of `states`."""
-        if (script := search_script_for(self.circuit, design)).is_batched:
+        if (script := search_script_for(self.circuit, design, held)).is_batched:
             return operating_points(self.circuit, script, steps, states)  # quicker than asking
         design_script = self.share(script)
         rows = np.arange(len(steps))

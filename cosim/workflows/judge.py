@@ -134,10 +134,10 @@ class EvaluatorService:
         return self.evaluator.baseline.statistics
 
     def probe(
-        self, design: Design, steps: Sequence[int], states: Floats
+        self, design: Design, steps: Sequence[int], states: Floats, held: tuple[str, ...] = ()
     ) -> list[OperatingPoint | None]:
         self.evaluator.reporter.redraw()
-        return self.evaluator.simulator.probe(design, steps, states)
+        return self.evaluator.simulator.probe(design, steps, states, held)
 
     def measure(self, design: Design, steps: Ints) -> Readings:
         self.evaluator.reporter.redraw()

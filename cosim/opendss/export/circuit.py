@@ -71,6 +71,7 @@ class DesignScript:
     files: Mapping[str, bytes]
     is_fast: bool = False  # it has units on curves, and no InvControl for them
     is_batched: bool = False  # it has no files, since it is not for OpenDSS
+    held: tuple[str, ...] = ()  # regulators and capacitors that stay where they are put
 
     def with_script(self, script: str) -> Mapping[str, bytes]:
         """Its files, with more commands after the design's."""

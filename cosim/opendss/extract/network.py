@@ -173,8 +173,8 @@ class _Reader:
     def agrees(self, solver: Solver) -> bool:
         """On the first step, with the controls where the engine left them."""
         rows, first = solver.rows(self._steps[:1]), self._steps[:1]
-        rows.starts_afresh[:] = False
-        solver.solve(rows, first, first + 1, self._state[None], is_frozen=True)
+        rows.starts_afresh[:], solver.is_held[:] = False, True
+        solver.solve(rows, first, first + 1, self._state[None])
         read_pu = self._run.feeder.voltage_points.read_pu
         apart_pu: Floats = np.abs(read_pu(rows.volts[0]) - read_pu(self._volts))
         losses_kw = solver.measure(rows, self._run.feeder.branches)[0].losses_kw[0]

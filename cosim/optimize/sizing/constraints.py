@@ -9,7 +9,7 @@ from scipy import sparse
 
 from cosim.criteria.constraints import ConstraintSet, signed
 from cosim.criteria.preexisting import Preexisting
-from cosim.model.arrays import Complexes, Floats, Ints, Sparse
+from cosim.model.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.optimize.blocks.source import SourceRules
 from cosim.powerflow.classic_models import ClassicModel, ClassicStep
 from cosim.powerflow.monitors import direction, level
@@ -18,6 +18,8 @@ from cosim.powerflow.step_model import StepModel
 from cosim.simulate.envelope import Envelope
 
 BROKEN = 2e-4  # past a ceiling, in `ConstraintSet.scale`: 2e-6 pu, or 0.002 % of a rating
+_SENSED_SLACK = 0.01  # of a control's band
+_FIRST_SENSOR = -1000
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,7 @@ class LinearisedConstraints:
     classic_steps: Sequence[ClassicStep] = ()  # for the models' voltages and flows
     source: SourceRules | None = None
     source_offsets: Complexes | float = 0.0
+    sensor_ranges: Floats | None = None  # (step, `HeldControls.ranges`, sensor)
 
     @classmethod
     def calibrated(
@@ -97,6 +100,38 @@ class LinearisedConstraints:
         bounds = room_kw[held] + along[held] @ sizes_kw
         return Rows(along[held] / scale, bounds / scale, -1 - held[1], self.steps[held[0]])
 
+    def dense_rows(self, sizes_kw: Floats, slack: float = 0.0) -> Rows:
+        """Those of the source, and then those that keep held controls still, numbered on."""
+        rows = self.source_rows(sizes_kw, slack)
+        if self.sensor_ranges is None:
+            return rows
+        low, high, width = self.sensor_ranges.swapaxes(0, 1)
+        sensed = np.array([model.sensed for model in self.models])
+        room = np.hstack([(high - sensed) / width, (sensed - low) / width]) + slack * _SENSED_SLACK
+        slopes = np.array([model.sensed_slopes for model in self.models]) / width[..., None]
+        at = np.nonzero(np.isfinite(room))
+        slopes = np.hstack([slopes, -slopes])[at]
+        return Rows(
+            np.r_[rows.slopes, slopes],
+            np.r_[rows.bounds, room[at] + slopes @ self.sizes_kw],
+            np.r_[rows.constraints, _FIRST_SENSOR - at[1]],
+            np.r_[rows.steps, self.steps[at[0]]],
+        )
+
+    def unsafe_regulators(self, allowed: Floats) -> Bools:
+        """Those that take some voltage past its limit, if they rest at the edge of their band."""
+        points, found = self.constraints.point_count, []
+        room = (
+            allowed[: 2 * points]
+            - self.values(self.sizes_kw)[:, : 2 * points]
+            + self.offsets[:, : 2 * points]
+        )
+        for model, own in zip(self.models, room.reshape(len(room), 2, -1).min(axis=1), strict=True):
+            bands = model.voltage_bands
+            is_main = bands > 0.5 * bands.max(axis=1, keepdims=True, initial=0)
+            found.append((is_main & (bands > np.maximum(own, 1e-3)[:, None])).any(axis=0))
+        return np.any(found, axis=0)
+
     def as_seen_by(self, classic: ClassicModel) -> "LinearisedConstraints":
         slopes = classic.slopes()
         return replace(self, classic_steps=[ClassicStep(classic, slopes, m) for m in self.models])
@@ -109,7 +144,10 @@ class LinearisedConstraints:
     def regulator_bands(self) -> Floats:
         """How far regulator bands let each constraint stray."""
         return np.abs(
-            [signed(m.voltage_band, self.constraints.worst(m.flow_band)) for m in self.models]
+            [
+                signed(m.voltage_bands.sum(axis=1), self.constraints.worst(m.flow_band))
+                for m in self.models
+            ]
         )
 
     def slopes(self, sizes_kw: Floats, rows: Ints, constraints: Ints) -> Floats:
@@ -160,8 +198,8 @@ class LinearisedConstraints:
         return (self.values(sizes_kw) - ceilings) / self.constraints.scale
 
     def all_over(self, sizes_kw: Floats, ceilings: Floats, slack: float = 0.0) -> Floats:
-        """The same in one row, followed by the limits at the source."""
-        at_source = self.source_rows(sizes_kw, slack).over(sizes_kw)
+        """The same in one row, followed by the `dense_rows`."""
+        at_source = self.dense_rows(sizes_kw, slack).over(sizes_kw)
         return np.r_[self.over(sizes_kw, ceilings).ravel(), at_source]
 
     def worst(self, sizes_kw: Floats) -> Floats:

@@ -11,6 +11,7 @@ from cosim.optimize.sizing.constraints import BROKEN, LinearisedConstraints
 
 _NEGLIGIBLE = 1e-5
 _LONG_ROWS_AT_ONCE = 60
+_ERROR_PER_MOVE = 0.1  # in `ConstraintSet.scale`, for a move as large as the design
 
 
 class SizingLimits:
@@ -41,7 +42,8 @@ class SizingLimits:
         linearised = self._linearised
         over = linearised.over(sizes_kw, self._ceilings)
         for constraint, excess in self._excess_of.items():
-            over[:, constraint] -= self._compiled.x[excess] * (constraint >= 0)
+            # With a little to spare, since a voltage's excess is measured on its tangent.
+            over[:, max(constraint, 0)] -= 1.1 * self._compiled.x[excess] * (constraint >= 0)
         steps, worst = over.argmax(axis=0), over.max(axis=0)
         constraints = np.flatnonzero(worst > -within)
         constraints = constraints[np.argsort(-worst[constraints], kind="stable")]
@@ -94,7 +96,8 @@ class SizingLimits:
                 states = compiled.add_columns(np.zeros(balance.shape[0]), -np.inf, np.inf)
                 self._columns[step] = np.r_[self._sizes, states]
                 at_start = balance[:, : len(self._sizes)] @ linearised.sizes_kw
-                compiled.add_rows(compiled.placed(balance, self._columns[step]), at_start, at_start)
+                rows = compiled.placed(balance, self._columns[step])
+                compiled.start_basic(states, compiled.add_rows(rows, at_start, at_start))
         return self._columns[step]
 
     def _add(self, slopes: Sparse, columns: Ints, bounds: Floats, constraints: Ints) -> None:
@@ -110,7 +113,7 @@ class SizingLimits:
         compiled.add_rows(compiled.placed(rows, np.r_[columns, excesses]), -np.inf, bounds)
 
     def _at_source(self, sizes_kw: Floats, within: float) -> Iterator[tuple[Floats, float, int]]:
-        rows = self._linearised.source_rows(sizes_kw)
+        rows = self._linearised.dense_rows(sizes_kw)
         over = rows.over(sizes_kw)
         for plane in np.unique(rows.constraints).tolist():
             worst = np.where(rows.constraints == plane, over, -np.inf).argmax()
@@ -118,8 +121,16 @@ class SizingLimits:
             if over[worst] - excess > -within:
                 yield rows.slopes[worst], rows.bounds[worst], plane
 
-    def add_broken(self, sizes_kw: Floats) -> int:
-        return self.add_near(sizes_kw, -BROKEN)
+    def add_broken(self, sizes_kw: Floats, is_rough: bool) -> int:
+        """If it `is_rough`, a long move is settled no more finely than the model can foresee."""
+        start_kw = self._linearised.sizes_kw
+        move = np.abs(sizes_kw - start_kw).sum() / max(sizes_kw.sum(), start_kw.sum(), 1e-9)
+        least = max(BROKEN, is_rough * _ERROR_PER_MOVE * move)
+        return self.add_near(sizes_kw, -least)
+
+    @property
+    def has_excess(self) -> bool:
+        return bool(self._compiled.x[list(self._excess_of.values())].max(initial=0) > BROKEN)
 
     def allow_excess(self, price: float) -> None:
         self._excess_price, columns = price, np.array(list(self._excess_of.values()), np.int32)

@@ -13,14 +13,15 @@ from cosim.model.feeder import Feeder
 from cosim.model.inverter import Control, settled_power
 from cosim.model.profiles import Profiles
 from cosim.objectives.problem import Problem
+from cosim.optimize.sizing.held_controls import HeldControls
 from cosim.powerflow.monitors import Monitors
 from cosim.powerflow.sensitivity import Topology
 from cosim.powerflow.solution import OperatingPoint
 from cosim.powerflow.step_model import StepModel
 from cosim.powerflow.zones import Zones
 
-Probe = Callable[[Design, Sequence[int], Floats], list[OperatingPoint | None]]
-_MOST_DENSE_SITES = 150
+Probe = Callable[[Design, Sequence[int], Floats, tuple[str, ...]], list[OperatingPoint | None]]
+MOST_DENSE_SITES = 150
 
 
 class Lineariser:
@@ -37,14 +38,20 @@ class Lineariser:
         self._problem, self._profiles, self._probe = problem, profiles, probe
         self._topology, self._monitors = Topology(feeder), monitors
         self._legs = Legs.of([site.connection for site in problem.sites])
-        is_large = len(problem.sites) > _MOST_DENSE_SITES
+        is_large = len(problem.sites) > MOST_DENSE_SITES
         self._zones = Zones(feeder, self._legs) if is_large else None
         self._alike: dict[tuple[str, Control, float], list[int]] = defaultdict(list)
         for i, site in enumerate(problem.sites):
             self._alike[site.resource, site.control, site.kva_per_kw].append(i)
 
-    def at(self, sizes_kw: Floats, steps: Ints, state: Floats) -> list[StepModel | None]:
-        points = self._probe(self._problem.design(sizes_kw), steps.tolist(), state[steps])
+    def at(
+        self, sizes_kw: Floats, steps: Ints, state: Floats, held: HeldControls | None, is_frozen: bool = False
+    ) -> list[StepModel | None]:
+        """If it `is_frozen`, every control stays as `state` has it."""
+        names, sensors = (held.names, held.sensors) if held else ((), None)
+        names = self._topology.feeder.control_names if is_frozen else names
+        states = (held.as_held(state) if held else state)[steps]
+        points = self._probe(self._problem.design(sizes_kw), steps.tolist(), states, names)
         return [
             None
             if point is None
@@ -56,6 +63,8 @@ class Lineariser:
                 partial(self._per_kw, point.step),
                 self._monitors,
                 self._zones,
+                names,
+                sensors,
             )
             for point in points
         ]

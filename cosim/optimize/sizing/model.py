@@ -16,14 +16,16 @@ from cosim.optimize.blocks.sites import add_distance, choice_sites
 from cosim.optimize.blocks.squares import Squares, square_root
 from cosim.optimize.compiled_model import relative_gap
 from cosim.optimize.formulation import Formulation
-from cosim.optimize.highs import PLAIN_BRANCHING, SolverError, set_options
+from cosim.optimize.highs import AS_SCALED, PLAIN_BRANCHING, SolverError, set_options
 from cosim.optimize.sizing.constraints import LinearisedConstraints
 from cosim.optimize.sizing.limit_rows import SizingLimits
+from cosim.optimize.sizing.lineariser import MOST_DENSE_SITES
 from cosim.optimize.sizing.swaps import after_swaps
 
 _MOST_PASSES = 60
 _MOST_INTEGER_PASSES = 8
 _SEED_WITHIN = 0.1  # in `ConstraintSet.scale`
+_ELASTIC_PRICE = 1e7  # of one `ConstraintSet.scale`, where the steepest kW costs 1
 _LINEAR_SECONDS = 30.0  # even past the time limit, a design needs its sizes
 
 # Costs near this keep the solver's absolute tolerances out of the way.
@@ -43,6 +45,7 @@ class SearchRegion:
     centre_kw: Floats | None = None
     radius_kw: float = np.inf
     move_cost: float = 0.0  # the cost of moving one kW away from the linearisation's sizes
+    is_rough: bool = False  # more solves will follow, so small violations may stay
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,12 @@ class _Sized:
     value: float
     sizes_kw: Floats
     siting: frozenset[int]
+
+
+def has_many_free_sites(problem: Problem) -> bool:
+    """Whether it asks for the most kW at hundreds of sites, each of any size down to nothing."""
+    is_free = problem.objective.is_capacity and not choice_sites(problem)
+    return is_free and len(problem.sites) > MOST_DENSE_SITES
 
 
 class SizingModel:
@@ -111,6 +120,11 @@ class SizingModel:
         self._built = compiled.columns(list(model.built.values()) if self._is_open else [])
         self._siting_rows = compiled.rows_of(formulation.siting_constraints)
         self.limits = SizingLimits(compiled, self._size_columns, bounds_kw, linearised, ceilings)
+        # HiGHS takes far longer to prove a large model infeasible than to price its excesses.
+        self._is_elastic = linearised.is_in_zones and not self._is_open
+        if self._is_elastic:
+            set_options(compiled.highs, AS_SCALED if cost.curvature is None else {})
+            self.limits.allow_excess(_ELASTIC_PRICE)
         self.limits.add_near(linearised.sizes_kw, _SEED_WITHIN)
         self._squares = None if cost.curvature is None else self._add_squares(cost.curvature)
         self.meets_limits, self.is_unsettled = True, False
@@ -212,7 +226,7 @@ class SizingModel:
                 # More rows cannot make a model with excesses infeasible, so HiGHS has lost its way.
                 return None if self.meets_limits else value
             value, tangents = self._compiled.objective, self.meets_limits and self._add_tangents()
-            if not self.limits.add_broken(self._sizes()) and not tangents:
+            if not self.limits.add_broken(self._sizes(), self.region.is_rough) and not tangents:
                 break
             is_late = time.monotonic() >= self.deadline.to_search
             if is_late and self.may_stop_short and self.meets_limits:
@@ -265,6 +279,7 @@ class SizingModel:
     ) -> SizingSolution:
         sizes_kw = self._sizes() if sizes_kw is None else sizes_kw
         meets_limits = self.meets_limits and not self.limits.beyond_reach
+        meets_limits &= not (self._is_elastic and self.limits.has_excess)
         timed_out |= self.is_unsettled
         tidy_kw = self.problem.tidy(sizes_kw)
         return SizingSolution(tidy_kw, siting, meets_limits, gap, timed_out, self.is_unsettled)

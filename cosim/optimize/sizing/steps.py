@@ -5,6 +5,7 @@ import numpy as np
 from cosim.criteria.constraints import ConstraintSet
 from cosim.model.arrays import Floats, Ints
 from cosim.model.feeder import Feeder
+from cosim.model.inverter import FULL_VARS_FROM_PU, NO_VARS_BELOW_PU
 from cosim.model.profiles import Profiles
 from cosim.objectives.problem import Problem, mean_output
 from cosim.simulate.envelope import output_bands
@@ -47,6 +48,14 @@ def covering_steps(
             break
         found.append(int(by_step.argmax()))
     return found
+
+
+def steps_at_outputs(output: Floats) -> list[int]:
+    """Where an inverter's vars begin, where they are full for the least power, and at the peak."""
+    levels = (NO_VARS_BELOW_PU, FULL_VARS_FROM_PU, output.max())
+    below = np.where(output < levels[0], output, -1).argmax()
+    found = [below, *(np.abs(output - level).argmin() for level in levels[1:])]
+    return [int(step) for step in dict.fromkeys(found) if output[step]]
 
 
 def spanning_steps(statistics: SimulationStatistics, bands: Ints) -> set[int]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.model.arrays import Floats
+from cosim.model.arrays import Bools, Floats, Ints
 from cosim.model.errors import NOT_ONE_BY_ONE, EngineError
 from cosim.objectives.objective import QuadraticCost, TypicalStep
 from cosim.objectives.problem import Problem, mean_output
@@ -16,19 +16,21 @@ from cosim.optimize.service import PowerFlowService
 from cosim.optimize.sizing.constraints import LinearisedConstraints
 from cosim.optimize.sizing.findings import HeadroomTables
 from cosim.optimize.sizing.headroom import site_headroom
+from cosim.optimize.sizing.held_controls import HeldControls, tap_moves
 from cosim.optimize.sizing.lineariser import Lineariser
 from cosim.optimize.sizing.local_search import PredictedSizes, linear_proposal, refined_proposal
-from cosim.optimize.sizing.model import Deadline, SearchRegion
+from cosim.optimize.sizing.model import has_many_free_sites, Deadline, SearchRegion
 from cosim.optimize.sizing.steps import (
     covering_steps,
     critical_steps,
     most_steps,
     sizing_bands,
     spanning_steps,
+    steps_at_outputs,
     typical_steps,
 )
 from cosim.optimize.sizing.successive_linearisation import SuccessiveLinearisation
-from cosim.optimize.sizing.tightening import ConstraintTightening
+from cosim.optimize.sizing.tightening import TRIMMING_COST, ConstraintTightening
 from cosim.optimize.source_margins import source_margins_of
 from cosim.optimize.strategies.protocol import Evaluation, Prediction, Proposal, SearchReport
 from cosim.powerflow.classic_models import CLASSIC_MODELS, ClassicModel
@@ -36,6 +38,7 @@ from cosim.powerflow.classic_models import CLASSIC_MODELS, ClassicModel
 _ENOUGH_GAIN = 0.005
 _MOST_REMEMBERED_STEPS = 24
 _MOST_SOURCE_ROUNDS = 6
+_STEPS_PER_MOVE = 100  # a regulator that moves less often counts as still
 
 
 class SizingSearch:
@@ -60,7 +63,7 @@ class SizingSearch:
             constraints, baseline.source_kva, self._output, profiles.horizon
         )
         self._tightening = ConstraintTightening(
-            constraints, bool(feeder.regulators), problem.has_curves
+            constraints, bool(feeder.regulators), problem.has_curves, has_many_free_sites(problem)
         )
         self._worth_simulating = objective.worth_simulating
         if feeder.regulators and objective.is_capacity:
@@ -69,7 +72,30 @@ class SizingSearch:
         self._proposals: list[PredictedSizes] = []
         self._headroom = HeadroomTables(problem)
         self._forget_passes()
+        self._held: HeldControls | None = None
+        self._bare_sensed: dict[int, Floats] = {}
+        self._held_steps: list[int] = []
         self._linearise_at(bare)
+        self._is_unsafe = self._linearised.unsafe_regulators(self._allowed)
+        is_still = tap_moves(feeder, baseline.state) * _STEPS_PER_MOVE < profiles.horizon.steps
+        self._hold(self._is_unsafe & is_still)
+
+    def _hold(self, regulators: Bools) -> None:
+        """Hold these regulators from now on, and with them the capacitors."""
+        if regulators.any():
+            baseline = self._bare.statistics
+            is_held = np.r_[regulators, np.ones(len(baseline.feeder.switched_capacitors), bool)]
+            self._held = HeldControls(baseline.feeder, is_held, baseline.state)
+            self._held_steps = steps_at_outputs(self._output)
+            self._linearise_at(self._bare)
+
+    def _sensor_ranges(self, held: HeldControls, steps: Ints) -> Floats:
+        new = np.setdiff1d(steps, list(self._bare_sensed)).astype(int)
+        for model in self._lineariser.at(0 * self._problem.max_kw, new, held.states, held):
+            if model is None:
+                raise EngineError(NOT_ONE_BY_ONE)
+            self._bare_sensed[model.step] = model.sensed
+        return np.array([held.ranges(step, self._bare_sensed[step]) for step in steps.tolist()])
 
     def propose(self) -> list[Proposal]:
         if len(self._proposals) == self._problem.max_rounds and not self.stop_reason:
@@ -89,7 +115,8 @@ class SizingSearch:
     def update(self, evaluations: Sequence[Evaluation]) -> None:
         (evaluation,) = evaluations
         self._learn(evaluation)
-        if evaluation.statistics.solved.all():
+        is_wanted = evaluation.passes or not self._linearised.is_in_zones  # it takes seconds there
+        if is_wanted and self._linearised_at is evaluation:
             headroom = site_headroom(self._linearised, self._allowed, self._output)
             self._headroom.add(evaluation, self._sizes_of(evaluation), headroom)
 
@@ -118,6 +145,11 @@ class SizingSearch:
         return self._best is not None and self._best is not self._bare
 
     @property
+    def _is_frozen(self) -> bool:
+        """A small cut is worked out at the taps that the simulation found."""
+        return self._tightening.move_cost == TRIMMING_COST
+
+    @property
     def _is_late(self) -> bool:
         """The first proposal is always made, so that there is a design to judge."""
         return bool(self._proposals) and self._budget.is_spent(self._has_design)
@@ -140,6 +172,14 @@ class SizingSearch:
                 self._source_margins.widen()
                 self._source_margins.learn(statistics.source_kva)
                 gain = np.inf if len(self._proposals) < _MOST_SOURCE_ROUNDS else gain
+        departures = self._held.departures(statistics.state) if self._held else []
+        if self._held and departures and not evaluation.passes:
+            # The failure says nothing of the design at the baseline's taps.
+            is_known = departures[0] in self._linearised.steps
+            self._held = self._held.widened() if is_known else self._held
+            self._held_steps = list(dict.fromkeys([*self._held_steps, *departures[:2]]))
+            self._linearise_at(self._linearised_at)
+            return
         if evaluation.passes:
             self._best = evaluation if gain > 0 else self._best
             can_ease = self._tightening.passed(is_refined)
@@ -212,7 +252,8 @@ class SizingSearch:
         if len(chosen) > (most := most_steps(statistics.feeder)):
             chosen = {*covering_steps(statistics, self._allowed, self._bands, most), *hours}
             chosen |= {*(self._source_margins.critical_steps() if self._source_margins else ())}
-        models = self._lineariser.at(sizes_kw, np.array(sorted(chosen)), statistics.state)
+        steps = np.array(sorted({*chosen, *self._held_steps}))
+        models = self._lineariser.at(sizes_kw, steps, statistics.state, self._held, self._is_frozen)
         solved = [model for model in models if model is not None]
         if not any(hours.get(model.step, not hours) for model in solved):
             raise EngineError(NOT_ONE_BY_ONE)
@@ -224,6 +265,9 @@ class SizingSearch:
                 self._source_margins.rules(linearised.steps),
                 statistics.source_kva[linearised.steps],
             )
+        if self._held:
+            ranges = self._sensor_ranges(self._held, linearised.steps)
+            linearised = replace(linearised, sensor_ranges=ranges)
         self._linearised_at, self._linearised, self._unmodelled = evaluation, linearised, 0.0
         if hours:  # the typical steps miss a part of the cost, which is taken to stay as it is
             self._unmodelled = evaluation.score.cost - self._cost_of(linearised).value
@@ -232,7 +276,7 @@ class SizingSearch:
         if np.array_equal(sizes_kw, self._linearised.sizes_kw):
             return self._linearised
         models = self._lineariser.at(
-            sizes_kw, self._linearised.steps, self._linearised_at.statistics.state
+            sizes_kw, self._linearised.steps, self._linearised_at.statistics.state, self._held, self._is_frozen
         )
         solved = [model for model in models if model is not None]
         return self._linearised.moved(sizes_kw, solved) if len(solved) == len(models) else None
@@ -249,6 +293,7 @@ class SizingSearch:
             upper_kw=self._problem.max_kw,
             centre_kw=best_kw,
             radius_kw=self._tightening.radius_kw,
+            move_cost=self._tightening.move_cost,
         )
         return SuccessiveLinearisation(
             self._problem, self._relinearise, self._cost_of, ceilings, tolerance, region, deadline

@@ -14,12 +14,15 @@ from cosim.objectives.objective import QuadraticCost
 from cosim.objectives.problem import Problem
 from cosim.optimize.sizing.constraints import LinearisedConstraints
 from cosim.optimize.sizing.cutback import cut_back
-from cosim.optimize.sizing.model import Deadline, SearchRegion, SizingModel, SizingSolution
+from cosim.optimize.sizing.model import has_many_free_sites, Deadline, SearchRegion, SizingModel, SizingSolution
+from cosim.optimize.sizing.tightening import TRIMMING_COST
 
 _MOST_MOVES = 10
 _MOST_HALVINGS = 8
 _MOST_CUTBACKS = 4
 _LEAST_MOVE_COST = 0.01
+_MOST_LARGE_MOVES, _MOST_FREE_MOVES = 16, 3
+_SMALL_GAIN, _LARGE_GAIN = 0.003, 0.03
 
 
 @dataclass(frozen=True)
@@ -101,9 +104,51 @@ class SuccessiveLinearisation:
             linearised = iterate.linearised
         return iterate
 
+    def _converge_at_rising_cost(
+        self, linearised: LinearisedConstraints, region: SearchRegion
+    ) -> Iterate | None:
+        """Among hundreds of sites, each solve would hop to another design that is as good.
+
+        So moving a kW costs more and more, until only a broken limit is worth it. From there on
+        this is Newton's method.
+        """
+        best: Iterate | None = None
+        reach_kw, last_move = np.full(len(linearised.sizes_kw), np.inf), 0 * linearised.sizes_kw
+        cost, box = self.cost_of(linearised), replace(region, is_rough=not region.move_cost)
+        # Where taps will move, only a simulation can show what is left to trim.
+        is_rough = linearised.regulator_bands.any()
+        for count in range(_MOST_LARGE_MOVES):
+            if (iterate := self.move(linearised, cost, box)) is None:
+                break
+            best = iterate if best is None or is_rough or iterate.rank < best.rank else best
+            sizes_kw = iterate.solution.sizes_kw
+            move = sizes_kw - linearised.sizes_kw
+            gain = (cost.value - iterate.cost.value) / max(abs(cost.value), 1e-9)
+            is_done = iterate.excess <= 0 and gain < _SMALL_GAIN
+            is_done |= is_rough and box.move_cost > _LEAST_MOVE_COST and gain < 3 * _SMALL_GAIN
+            if is_done or not move.any() or not self.has_time:
+                break
+            move_cost = box.move_cost
+            if abs(gain) < _LARGE_GAIN or count >= _MOST_FREE_MOVES:
+                move_cost = min(max(4 * move_cost, _LEAST_MOVE_COST), TRIMMING_COST)
+            is_at_reach = np.abs(move) > 0.99 * reach_kw
+            reach_kw = np.where(is_at_reach, 2 * reach_kw, reach_kw)
+            reach_kw = np.where(move * last_move < 0, np.abs(move) / 2, reach_kw)
+            box = replace(
+                region,
+                lower_kw=np.maximum(region.lower_kw, sizes_kw - reach_kw),
+                upper_kw=np.minimum(region.upper_kw, sizes_kw + reach_kw),
+                move_cost=move_cost,
+                is_rough=move_cost < 0.1 and linearised.sensor_ranges is None,
+            )
+            linearised, cost, last_move = iterate.linearised, iterate.cost, move
+        return best
+
     def converge(self, linearised: LinearisedConstraints, region: SearchRegion) -> Iterate | None:
         """Successive linear programs, with a shrinking move for each site that turns back."""
-        best: Iterate | None = None  # a linearisation of a large feeder takes half a gigabyte
+        if has_many_free_sites(self.problem):
+            return self._converge_at_rising_cost(linearised, region)
+        best: Iterate | None = None
         solutions: list[SizingSolution] = []
         cost, box, move_cost = self.cost_of(linearised), region, 0.0
         reach_kw = np.full(len(linearised.sizes_kw), np.inf)

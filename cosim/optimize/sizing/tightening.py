@@ -9,6 +9,8 @@ from cosim.simulate.statistics import SimulationStatistics
 
 _LEAST_MARGIN = 2e-3  # in `ConstraintSet.scale`: 2e-5 pu, or 0.02 % of a rating
 _FINEST_BAND_SHARE = 0.3
+_NEAR = 0.2
+TRIMMING_COST, _GROWING_COST = 3.0, 0.03  # of moving a kW, where one is worth 1
 
 
 class ConstraintTightening:
@@ -18,10 +20,17 @@ class ConstraintTightening:
     taken to sit at the bad edge of its band, at 0 no worse than it was last seen to, and it is
     bisected between a share that passed and one that failed. `radius_kw` bounds the move from
     the best design when those two have not helped.
+
+    Among hundreds of sites, no design has all its regulators at their worst at once, and each can
+    be cut back a little. So where it `may_trim`, a failure keeps the taps as they were seen, and
+    the next proposal only cures what broke. `move_cost` sees to that.
     """
 
-    def __init__(self, constraints: ConstraintSet, has_regulators: bool, has_curves: bool) -> None:
-        self._has_regulators = has_regulators
+    def __init__(
+        self, constraints: ConstraintSet, has_regulators: bool, has_curves: bool, may_trim: bool
+    ) -> None:
+        self._has_regulators, self._may_trim = has_regulators, may_trim
+        self._scale, self.move_cost = constraints.scale, 0.0
         self._least = _LEAST_MARGIN * constraints.scale + has_curves * constraints.curve_error
         self.margin = self._least
         self.band_share = 0.0
@@ -45,13 +54,15 @@ class ConstraintTightening:
         ceilings = ceilings - self.band_share * np.minimum(unseen, 2 * linearised.regulator_bands)
         if passed is not None:
             ceilings = np.maximum(ceilings, passed)
-        return ceilings, self.margin / 2 + 0.02 * linearised.regulator_bands
+        tolerance = self.margin / 2 + (not self._may_trim) * 0.02 * linearised.regulator_bands
+        return ceilings, np.clip((allowed - ceilings) / 2, 0.0, tolerance)
 
     def passed(self, is_refined: bool) -> bool:
         """Returns whether there was slack to give back."""
         self._failures = 0
         self.margin = np.maximum(self.margin / 2, self._least)
         self.radius_kw *= 0.75
+        self.move_cost = _GROWING_COST * (self._may_trim and is_refined)
         if is_refined:
             self._safe_share = self.band_share
         return self.ease()
@@ -73,6 +84,12 @@ class ConstraintTightening:
     ) -> None:
         if not statistics.solved.all():
             self.radius_kw = distance_kw / 2
+        elif self._may_trim:
+            self._failures += is_refined
+            self.move_cost = TRIMMING_COST * is_refined
+            # Taps will differ again after the cut, and the more often they have, the deeper it is.
+            is_near = statistics.envelope.overall - allowed > -_NEAR * self._scale
+            self.margin = np.where(is_near & (self._failures > 1), 3 * self.margin, self.margin)
         elif not is_refined:
             self.band_share = float(self._has_regulators)
         elif self.band_share < self._safe_share and self._has_regulators:

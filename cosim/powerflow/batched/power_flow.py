@@ -33,6 +33,7 @@ class BatchedPowerFlow:
         design: Design,
         monitors: Monitors | None = None,
         overload_from: float = np.inf,
+        held: tuple[str, ...] = (),
     ) -> None:
         self._is_by_phase = equations.feeder.branches is equations.feeder.branches_by_phase
         if design.upgrades:
@@ -40,6 +41,7 @@ class BatchedPowerFlow:
         self._equations, self._feeder, self._profiles = equations, equations.feeder, profiles
         self._monitors, self._overload_from = monitors, overload_from
         self.solver = Solver(equations, design, profiles)
+        self.solver.is_held[:] = [name in held for name in self._feeder.control_names]
         self.state = equations.network.controls.first_state
         self._last: Rows | None = None
 
@@ -193,7 +195,7 @@ class BatchedPowerFlow:
         if monitors.needs_trip and self.solver.units.terminals.owners:
             tripped, each = self._without_units.rows(steps), np.arange(len(steps))
             tripped.starts_afresh[:] = False
-            self._without_units.solve(tripped, each, each + 1, rows.state, is_frozen=True)
+            self._without_units.solve(tripped, each, each + 1, rows.state)
             after_trip = self._phasors(monitors, tripped)
         return monitors.judged(now, after_trip)
 
@@ -209,7 +211,9 @@ class BatchedPowerFlow:
 
     @cached_property
     def _without_units(self) -> Solver:
-        return Solver(self._equations, Design(), self._profiles)
+        solver = Solver(self._equations, Design(), self._profiles)
+        solver.is_held[:] = True
+        return solver
 
     def _drawn_slopes(self, rows: Rows, unit_kva: Complexes) -> tuple[sparse.csr_array, ...]:
         """How the currents that leave each node follow the real and the imaginary volts."""

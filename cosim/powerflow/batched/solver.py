@@ -28,6 +28,7 @@ class Solver:
         self.layout = Layout.of(equations, self.units)
         self._work, self._progress = self._workspace(), Progress.of(self.layout)
         self._meters: dict[int, Meters] = {}
+        self.is_held = np.zeros(len(self.layout.first_state), bool)
         self.iterations = 0
 
     def rows(self, steps: Ints) -> Rows:
@@ -51,11 +52,10 @@ class Solver:
         stop: Ints,
         entry_state: Floats,
         until_agreed: bool = False,
-        is_frozen: bool = False,
     ) -> None:
         start, stop = np.array([start, stop], np.int64)
         entry_state = np.array(entry_state, float, order="C")
-        stretches = Stretches(start, stop, entry_state, until_agreed, is_frozen)
+        stretches = Stretches(start, stop, entry_state, self.is_held, until_agreed)
         self.iterations += kernel.solve(self.layout, self._work, self._progress, rows, stretches)
 
     def in_series(self, steps: Ints, state: Floats) -> Rows:

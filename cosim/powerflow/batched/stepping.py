@@ -39,8 +39,8 @@ class Stretches(NamedTuple):
     start: Ints
     stop: Ints
     entry_state: Floats
-    until_agreed: bool = False  # each ends where it comes to the state that its row already has
-    is_frozen: bool = False  # no control acts
+    is_held: Bools  # by control: it never acts
+    until_agreed: bool  # each ends where it comes to the state that its row already has
 
 
 _LANE = record("row stop iterations rounds returns waited", "most_share least_gap clearance")
@@ -153,11 +153,9 @@ def _converged(
     layout: Layout, work: Workspace, progress: Progress, rows: Rows, stretches: Stretches, lane: int
 ) -> bool:
     """Let the controls act, or end the step. Returns whether the state has moved."""
-    own, moved = progress.lanes[lane], AT_REST
-    if not stretches.is_frozen:
-        hour = rows.hour_of_day[own.row]
-        moved, clearance = act(layout, work, lane, hour, progress.has_opened, progress.wishes)
-        own.clearance = min(own.clearance, clearance)
+    own, room = progress.lanes[lane], (progress.has_opened, progress.wishes)
+    moved, clearance = act(layout, work, lane, rows.hour_of_day[own.row], stretches.is_held, *room)
+    own.clearance = min(own.clearance, clearance)
     if moved == AT_REST:
         return _end_step(layout, work, progress, rows, stretches, lane, True, moved)
     own.iterations, own.rounds, is_back = 0, own.rounds + 1, True

@@ -27,7 +27,13 @@ _FLOW_PER_PU = 10.0  # a current or a power is so much less exact than a voltage
 
 @compiled
 def act(
-    layout: Layout, work: Workspace, lane: int, hour: float, has_opened: Any, wishes: Any
+    layout: Layout,
+    work: Workspace,
+    lane: int,
+    hour: float,
+    is_held: Any,
+    has_opened: Any,
+    wishes: Any,
 ) -> tuple[int, float]:
     """One round. Returns the first control that moved or `AT_REST`, and the least clearance."""
     regulators, soonest_s, least = len(layout.regulators), np.inf, np.inf
@@ -40,7 +46,8 @@ def act(
             wish, delay_s, clearance = _capacitor_wish(layout, work, lane, k - regulators, hour)
             if wish > work.state[state, lane] and has_opened[state, lane]:
                 delay_s += control.dead_time_s
-        wishes[k, 0], wishes[k, 1] = wish, delay_s if wish != work.state[state, lane] else np.inf
+        acts = wish != work.state[state, lane] and not is_held[state]
+        wishes[k, 0], wishes[k, 1] = wish, delay_s if acts else np.inf
         soonest_s, least = min(soonest_s, wishes[k, 1]), min(least, clearance)
     moved = AT_REST
     for k in range(len(wishes) if soonest_s < np.inf else 0):
