@@ -19,6 +19,7 @@ _JOIN_TOLERANCE_PU = 2e-5
 _SHORTEST_STEPS = 96
 _USUAL_CHUNKS = 16
 _MOST_VALUES = 6_000_000  # 24 MB of float32
+_WORTH_TWO_VALUES = 500_000
 
 _resident = threading.local()
 
@@ -50,6 +51,7 @@ def plan_chunks(circuit: Circuit) -> list[range]:
     """Equal stretches that depend on the study alone, so that the workers cannot matter."""
     steps, values = circuit.profiles.horizon.steps, recorded_values(circuit)
     count = max(min(steps // _SHORTEST_STEPS, _USUAL_CHUNKS), -(-values // _MOST_VALUES), 1)
+    count = max(count, 2) if steps >= _SHORTEST_STEPS and values > _WORTH_TWO_VALUES else count
     count = count if count < 4 else count - count % 2
     size = -(-steps // count)
     return [range(start, min(start + size, steps)) for start in range(0, steps, size)]

@@ -42,11 +42,15 @@ class CurveFollower:
         self._responses = [
             (members, response(c, offered_pu[members])) for c, members in self._groups.items()
         ]
-        self._given[:] = self._asked(self._voltage_pu)
+        self._given[:], self.is_on_curve = self._asked(self._voltage_pu), True
         return bool((np.abs(offered_pu) >= self._wakes_at_pu).any())
 
     def settle(self, first_flow: Callable[[], bool], flow: Callable[[], bool]) -> bool:
-        """The first power flow only shows the way, so it need not be exact."""
+        """The first power flow only shows the way, so it need not be exact.
+
+        True if the last one converged. The units may still not be `is_on_curve`: a load that jumps
+        at the edge of its window can keep them swinging, until a tap takes the voltage from there.
+        """
         solution = self._dss.Solution
         tolerance = solution.Convergence()
         solution.Convergence(_ROUGH_TOLERANCE)
@@ -55,12 +59,17 @@ class CurveFollower:
         if not is_solved:  # the guess may ask more of the feeder than it can take
             self._given[:] = 0
             is_solved = flow()
-        if is_solved and follow_curves(
-            self._given, self._kva, self._asked, self._aim, self._read_pu, flow, is_rough=True
-        ):
-            return True
-        self._voltage_pu = np.ones(len(self._kva))
-        return False
+
+        def solve() -> bool:
+            nonlocal is_solved
+            return (is_solved := flow())
+
+        self.is_on_curve = is_solved and follow_curves(
+            self._given, self._kva, self._asked, self._aim, self._read_pu, solve, is_rough=True
+        )
+        if not is_solved:
+            self._voltage_pu = np.ones(len(self._kva))
+        return is_solved
 
     def _read_pu(self) -> Floats:
         self._voltage_pu = self._legs.voltage_pu(

@@ -193,7 +193,7 @@ class Stepper:
             self.set_clock(step)
             solved = (not is_awake or self.settle_controls(settle)) and self._advance_to(step)
         self.state = self.read_state()
-        return solved
+        return solved and curves.is_on_curve
 
     def _advance_to(self, step: int) -> bool:
         self.set_clock(step, at_end=False)  # it advances before the solve

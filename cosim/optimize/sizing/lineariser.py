@@ -45,11 +45,9 @@ class Lineariser:
             self._alike[site.resource, site.control, site.kva_per_kw].append(i)
 
     def at(
-        self, sizes_kw: Floats, steps: Ints, state: Floats, held: HeldControls | None, is_frozen: bool = False
+        self, sizes_kw: Floats, steps: Ints, state: Floats, held: HeldControls | None
     ) -> list[StepModel | None]:
-        """If it `is_frozen`, every control stays as `state` has it."""
         names, sensors = (held.names, held.sensors) if held else ((), None)
-        names = self._topology.feeder.control_names if is_frozen else names
         states = (held.as_held(state) if held else state)[steps]
         points = self._probe(self._problem.design(sizes_kw), steps.tolist(), states, names)
         return [

@@ -19,7 +19,7 @@ from cosim.optimize.sizing.headroom import site_headroom
 from cosim.optimize.sizing.held_controls import HeldControls, tap_moves
 from cosim.optimize.sizing.lineariser import Lineariser
 from cosim.optimize.sizing.local_search import PredictedSizes, linear_proposal, refined_proposal
-from cosim.optimize.sizing.model import has_many_free_sites, Deadline, SearchRegion
+from cosim.optimize.sizing.model import Deadline, SearchRegion, has_many_free_sites
 from cosim.optimize.sizing.steps import (
     covering_steps,
     critical_steps,
@@ -30,7 +30,7 @@ from cosim.optimize.sizing.steps import (
     typical_steps,
 )
 from cosim.optimize.sizing.successive_linearisation import SuccessiveLinearisation
-from cosim.optimize.sizing.tightening import TRIMMING_COST, ConstraintTightening
+from cosim.optimize.sizing.tightening import ConstraintTightening
 from cosim.optimize.source_margins import source_margins_of
 from cosim.optimize.strategies.protocol import Evaluation, Prediction, Proposal, SearchReport
 from cosim.powerflow.classic_models import CLASSIC_MODELS, ClassicModel
@@ -145,11 +145,6 @@ class SizingSearch:
         return self._best is not None and self._best is not self._bare
 
     @property
-    def _is_frozen(self) -> bool:
-        """A small cut is worked out at the taps that the simulation found."""
-        return self._tightening.move_cost == TRIMMING_COST
-
-    @property
     def _is_late(self) -> bool:
         """The first proposal is always made, so that there is a design to judge."""
         return bool(self._proposals) and self._budget.is_spent(self._has_design)
@@ -189,7 +184,7 @@ class SizingSearch:
             self._tightening.failed(statistics, self._allowed, is_refined, np.abs(move_kw).sum())
         if is_refined and had_best and gain < _ENOUGH_GAIN and not can_ease:
             self.stop_reason = self.stop_reason or "converged"
-        if statistics.solved.all():
+        if statistics.solved.all() or self._tightening.can_trim(statistics):
             self._linearise_at(evaluation)
         else:
             self._kept_steps = [*np.flatnonzero(~statistics.solved)[:4].tolist(), *self._kept_steps]
@@ -253,7 +248,7 @@ class SizingSearch:
             chosen = {*covering_steps(statistics, self._allowed, self._bands, most), *hours}
             chosen |= {*(self._source_margins.critical_steps() if self._source_margins else ())}
         steps = np.array(sorted({*chosen, *self._held_steps}))
-        models = self._lineariser.at(sizes_kw, steps, statistics.state, self._held, self._is_frozen)
+        models = self._lineariser.at(sizes_kw, steps, statistics.state, self._held)
         solved = [model for model in models if model is not None]
         if not any(hours.get(model.step, not hours) for model in solved):
             raise EngineError(NOT_ONE_BY_ONE)
@@ -276,7 +271,7 @@ class SizingSearch:
         if np.array_equal(sizes_kw, self._linearised.sizes_kw):
             return self._linearised
         models = self._lineariser.at(
-            sizes_kw, self._linearised.steps, self._linearised_at.statistics.state, self._held, self._is_frozen
+            sizes_kw, self._linearised.steps, self._linearised_at.statistics.state, self._held
         )
         solved = [model for model in models if model is not None]
         return self._linearised.moved(sizes_kw, solved) if len(solved) == len(models) else None
@@ -287,6 +282,8 @@ class SizingSearch:
         best_kw = None if self._best is None else self._sizes_of(self._best)
         anchor = None if best_kw is None else self._relinearise(best_kw)
         floor = anchor.values(anchor.sizes_kw) if anchor else None
+        if floor is not None:
+            floor = self._tightening.trusted(floor, self._allowed, self._bare.statistics)
         ceilings, tolerance = self._tightening.ceilings(self._linearised, self._allowed, floor)
         region = SearchRegion(
             lower_kw=np.zeros(len(self._problem.sites)),

@@ -14,7 +14,13 @@ from cosim.objectives.objective import QuadraticCost
 from cosim.objectives.problem import Problem
 from cosim.optimize.sizing.constraints import LinearisedConstraints
 from cosim.optimize.sizing.cutback import cut_back
-from cosim.optimize.sizing.model import has_many_free_sites, Deadline, SearchRegion, SizingModel, SizingSolution
+from cosim.optimize.sizing.model import (
+    Deadline,
+    SearchRegion,
+    SizingModel,
+    SizingSolution,
+    has_many_free_sites,
+)
 from cosim.optimize.sizing.tightening import TRIMMING_COST
 
 _MOST_MOVES = 10
@@ -117,6 +123,9 @@ class SuccessiveLinearisation:
         cost, box = self.cost_of(linearised), replace(region, is_rough=not region.move_cost)
         # Where taps will move, only a simulation can show what is left to trim.
         is_rough = linearised.regulator_bands.any()
+        if is_rough and region.move_cost == TRIMMING_COST:
+            # More kW can lower a voltage too, by their vars, but that seldom survives a tap.
+            return self.move(linearised, cost, replace(region, upper_kw=linearised.sizes_kw))
         for count in range(_MOST_LARGE_MOVES):
             if (iterate := self.move(linearised, cost, box)) is None:
                 break

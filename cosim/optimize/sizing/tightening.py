@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from cosim.criteria.constraints import ConstraintSet
+from cosim.criteria.constraints import TOLERANCE, ConstraintSet
 from cosim.model.arrays import Floats
 from cosim.optimize.sizing.constraints import LinearisedConstraints
 from cosim.simulate.statistics import SimulationStatistics
 
 _LEAST_MARGIN = 2e-3  # in `ConstraintSet.scale`: 2e-5 pu, or 0.02 % of a rating
 _FINEST_BAND_SHARE = 0.3
-_NEAR = 0.2
+_NEAR, _UNSOLVED_MARGIN = 0.5, 0.1  # in `ConstraintSet.scale`
+_SOLVED_ENOUGH = 0.95  # of the steps, to say where a design must be cut
 TRIMMING_COST, _GROWING_COST = 3.0, 0.03  # of moving a kW, where one is worth 1
 
 
@@ -30,7 +31,7 @@ class ConstraintTightening:
         self, constraints: ConstraintSet, has_regulators: bool, has_curves: bool, may_trim: bool
     ) -> None:
         self._has_regulators, self._may_trim = has_regulators, may_trim
-        self._scale, self.move_cost = constraints.scale, 0.0
+        self.move_cost = 0.0
         self._least = _LEAST_MARGIN * constraints.scale + has_curves * constraints.curve_error
         self.margin = self._least
         self.band_share = 0.0
@@ -55,7 +56,13 @@ class ConstraintTightening:
         if passed is not None:
             ceilings = np.maximum(ceilings, passed)
         tolerance = self.margin / 2 + (not self._may_trim) * 0.02 * linearised.regulator_bands
-        return ceilings, np.clip((allowed - ceilings) / 2, 0.0, tolerance)
+        return ceilings, np.clip((allowed + TOLERANCE - ceilings) / 2, 0.0, tolerance)
+
+    def trusted(self, passed: Floats, allowed: Floats, baseline: SimulationStatistics) -> Floats:
+        """Of hundreds of values that creep up to their limits, InvControl would take some past."""
+        is_crowded = baseline.envelope.overall > allowed - 2 * self._least
+        most = np.where(is_crowded | (not self._may_trim), np.inf, allowed - 2 * self._least)
+        return np.minimum(passed, most)
 
     def passed(self, is_refined: bool) -> bool:
         """Returns whether there was slack to give back."""
@@ -75,6 +82,21 @@ class ConstraintTightening:
         self.band_share = lower
         return True
 
+    def can_trim(self, statistics: SimulationStatistics) -> bool:
+        return self._may_trim and bool(statistics.solved.mean() >= _SOLVED_ENOUGH)
+
+    def _keep_further_off(self, statistics: SimulationStatistics, allowed: Floats) -> None:
+        """A cut that has failed has moved some tap, and the next may move another as far."""
+        constraints = statistics.constraints
+        over = (statistics.envelope.overall - allowed) / constraints.scale
+        deepest = np.zeros(len(constraints.names))
+        if self._failures > 1:
+            np.maximum.at(deepest, constraints.criterion_index, np.minimum(over, 1.0))
+        more = deepest[constraints.criterion_index] / 2
+        if not statistics.solved.all():
+            more = np.maximum(more, _UNSOLVED_MARGIN * constraints.is_voltage)
+        self.margin = self.margin + (over > -_NEAR - more) * more * constraints.scale
+
     def failed(
         self,
         statistics: SimulationStatistics,
@@ -82,14 +104,12 @@ class ConstraintTightening:
         is_refined: bool,
         distance_kw: float,
     ) -> None:
-        if not statistics.solved.all():
-            self.radius_kw = distance_kw / 2
-        elif self._may_trim:
+        if self.can_trim(statistics):
             self._failures += is_refined
             self.move_cost = TRIMMING_COST * is_refined
-            # Taps will differ again after the cut, and the more often they have, the deeper it is.
-            is_near = statistics.envelope.overall - allowed > -_NEAR * self._scale
-            self.margin = np.where(is_near & (self._failures > 1), 3 * self.margin, self.margin)
+            self._keep_further_off(statistics, allowed)
+        elif not statistics.solved.all():
+            self.radius_kw = distance_kw / 2
         elif not is_refined:
             self.band_share = float(self._has_regulators)
         elif self.band_share < self._safe_share and self._has_regulators:

@@ -14,6 +14,9 @@ from cosim.powerflow.batched.switching import AT_REST, act
 _WITHIN_PU, _ON_CURVE_PU = 3e-7, 2e-5
 _MOST_ITERATIONS, _MOST_ROUNDS, _MOST_RETURNS = 400, 500, 2
 _PATIENCE = 5
+# Some load models jump at the edge of their window, and can keep inverters swinging by this much.
+# A regulator does not wait for that to end.
+_SWING_PU, _SWINGS_AFTER = 0.01, 130
 _IDLE = -1
 
 
@@ -105,13 +108,17 @@ def solve(
                 continue
             own.iterations += 1
             change = in_lane(change_pu, lane)
-            if change < _WITHIN_PU and in_lane(gap_pu, lane) < _ON_CURVE_PU:
+            is_settled = change < _WITHIN_PU and in_lane(gap_pu, lane) < _ON_CURVE_PU
+            is_swinging = own.iterations % _SWINGS_AFTER == 0 and change < _SWING_PU
+            if is_settled or is_swinging:
                 if not has_sensed:
                     iteration.add_up(layout.sensed_currents, work.slots)
                     iteration.add_switched_currents(layout, work)
                 has_sensed = True
-                has_moved |= _converged(layout, work, progress, rows, stretches, lane)
-            elif own.iterations == _MOST_ITERATIONS or np.isnan(change):
+                has_moved |= _let_controls_act(
+                    layout, work, progress, rows, stretches, lane, is_settled
+                )
+            if own.row != _IDLE and (own.iterations == _MOST_ITERATIONS or np.isnan(change)):
                 _end_step(layout, work, progress, rows, stretches, lane, False, AT_REST)
                 has_moved = True
 
@@ -130,7 +137,8 @@ def _share(own: Any, share: float, size: float, along: float, closing: float) ->
             own.least_gap, own.waited, own.most_share = size, 0, max(own.most_share / 2, 0.01)
     if own.iterations == 1 or not closing > 0:
         return min(0.5, own.most_share)
-    return min(max(abs(share * along) / closing, 0.005), own.most_share)
+    # The loads' own settling is in `closed` too, which makes that step come out too short.
+    return min(max(abs(share * along) / closing, 0.6 * share, 0.005), own.most_share)
 
 
 @compiled
@@ -149,15 +157,21 @@ def _begin_step(layout: Layout, work: Workspace, progress: Progress, rows: Rows,
 
 
 @compiled
-def _converged(
-    layout: Layout, work: Workspace, progress: Progress, rows: Rows, stretches: Stretches, lane: int
+def _let_controls_act(
+    layout: Layout,
+    work: Workspace,
+    progress: Progress,
+    rows: Rows,
+    stretches: Stretches,
+    lane: int,
+    is_settled: bool,
 ) -> bool:
-    """Let the controls act, or end the step. Returns whether the state has moved."""
+    """The step ends if none does, once it `is_settled`. Returns whether the state has moved."""
     own, room = progress.lanes[lane], (progress.has_opened, progress.wishes)
     moved, clearance = act(layout, work, lane, rows.hour_of_day[own.row], stretches.is_held, *room)
-    own.clearance = min(own.clearance, clearance)
+    own.clearance = min(own.clearance, clearance if is_settled else 0.0)
     if moved == AT_REST:
-        return _end_step(layout, work, progress, rows, stretches, lane, True, moved)
+        return is_settled and _end_step(layout, work, progress, rows, stretches, lane, True, moved)
     own.iterations, own.rounds, is_back = 0, own.rounds + 1, True
     for k in range(len(work.state)):
         is_back &= work.state[k, lane] == progress.seen_state[k, lane]
