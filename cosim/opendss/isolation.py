@@ -5,6 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
 import traceback
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -24,7 +25,7 @@ _START = (
     f"from {__name__} import _serve; _serve(len(sys.argv) > 1)"
 )
 _CRASHED = "OpenDSS crashed on this model."
-_engine_thread = ThreadPoolExecutor(1, "opendss")
+_engine_thread = ThreadPoolExecutor(1, _THREAD := "cosim-opendss")
 _idle: list["Child"] = []  # for `apart`
 _stand_in: list["Child"] = []  # for `in_turn`, where the engine cannot run in this process
 
@@ -134,7 +135,8 @@ def _forked(task: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
 
 def in_turn(task: Callable[..., T], *arguments: Any) -> T:
     """Run a task on this process's one engine, however many threads the worker has."""
-
+    if threading.current_thread().name.startswith(_THREAD):
+        return task(*arguments)
     return _engine_thread.submit(_on_engine_thread, task, arguments).result()
 
 

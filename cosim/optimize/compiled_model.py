@@ -15,7 +15,7 @@ from scipy import sparse
 
 from cosim.model.arrays import Floats, Ints, Sparse
 from cosim.model.errors import EngineError
-from cosim.optimize.highs import ROUGH_GAP, quiet_highs, run_linear, set_options
+from cosim.optimize.highs import ROUGH_GAP, quiet_highs, run, run_linear, set_options
 
 _INTERIOR_FROM_ROWS = 25_000
 _INTERIOR_DUST_KW = 0.1
@@ -189,7 +189,7 @@ class CompiledModel:
         set_options(highs, options)
         if start is not None:
             highs.setSolution(len(integers), integers, np.array(start, float))
-        highs.run()
+        run(highs)
         info, solution = highs.getInfo(), highs.getSolution()
         is_found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
         found = np.round(np.array(solution.col_value)[integers]) if is_found else None

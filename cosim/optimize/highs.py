@@ -1,5 +1,6 @@
 """Run HiGHS on a linear program, by the method that suits it."""
 
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import highspy
@@ -9,6 +10,13 @@ from cosim.model.errors import EngineError
 
 ROUGH_GAP = 1e-4
 _STATUS, _CALLBACK = highspy.HighsModelStatus, highspy.cb.HighsCallbackType
+_INTERRUPTS = (
+    _CALLBACK.kCallbackSimplexInterrupt,
+    _CALLBACK.kCallbackIpmInterrupt,
+    _CALLBACK.kCallbackMipInterrupt,
+)
+_HEEDS_EVERY_S = 0.2  # on Windows, Ctrl-C does not end a wait
+_solver_thread = ThreadPoolExecutor(1, "cosim-highs")
 _EXACT = {"run_crossover": "on", "ipm_optimality_tolerance": 1e-8}
 _ROUGH = {"solver": "hipo", "run_crossover": "off", "ipm_optimality_tolerance": ROUGH_GAP}
 # Where HiPO stalls, the same model at another scale takes another path.
@@ -46,7 +54,7 @@ def run_linear(highs: Any, is_rough: bool, seconds: float = np.inf) -> bool:
     time_limit = highs.getRunTime() + seconds  # HiGHS counts from its first solve
     for options in [*rough * is_rough, *exact[is_rough:]]:
         set_options(highs, {"time_limit": time_limit, "user_bound_scale": 0} | options)
-        _run_watched(highs) if options["solver"] == "hipo" else highs.run()
+        run(highs, is_hipo=options["solver"] == "hipo")
         status, info = highs.getModelStatus(), highs.getInfo()
         # Short of a vertex, HiGHS may withhold its word from a solution that is near enough.
         is_near = is_rough and status == _STATUS.kUnknown and highs.getSolution().dual_valid
@@ -64,26 +72,33 @@ def run_linear(highs: Any, is_rough: bool, seconds: float = np.inf) -> bool:
     )
 
 
-def _run_watched(highs: Any) -> None:
-    """Stop a run that stalls, which HiGHS would hand to a method that takes hours."""
-    has_stalled = False
+def run(highs: Any, is_hipo: bool = False) -> None:
+    """On another thread, so that this one hears Ctrl-C.
+
+    It also stops a HiPO run that stalls, which HiGHS would hand to a method that takes hours.
+    """
+    must_stop = False
 
     def watch(kind: int, message: str, _: Any, answer: Any, __: Any) -> None:
-        nonlocal has_stalled
-        has_stalled |= "Restarting with IPX" in (message or "")
-        if kind == int(_CALLBACK.kCallbackIpmInterrupt):
-            answer.user_interrupt = has_stalled
+        nonlocal must_stop
+        if kind == int(_CALLBACK.kCallbackLogging):
+            must_stop |= "Restarting with IPX" in (message or "")
+        else:
+            answer.user_interrupt = must_stop
 
     highs.setCallback(watch, None)
-    highs.startCallback(_CALLBACK.kCallbackLogging)
-    highs.startCallback(_CALLBACK.kCallbackIpmInterrupt)
-    set_options(highs, {"output_flag": True})
+    for kind in _INTERRUPTS:
+        highs.startCallback(kind)
+    (highs.startCallback if is_hipo else highs.stopCallback)(_CALLBACK.kCallbackLogging)
+    set_options(highs, {"output_flag": is_hipo})
     try:
-        highs.run()
+        solving = _solver_thread.submit(highs.run)
+        while not wait([solving], _HEEDS_EVERY_S).done:
+            pass
+        solving.result()
     finally:
-        set_options(highs, {"output_flag": False})
-        highs.stopCallback(_CALLBACK.kCallbackLogging)
-        highs.stopCallback(_CALLBACK.kCallbackIpmInterrupt)
+        must_stop = True
+    set_options(highs, {"output_flag": False})
 
 
 def set_options(highs: Any, options: dict[str, Any]) -> None:

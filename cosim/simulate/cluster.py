@@ -2,14 +2,15 @@
 
 import logging
 import os
+import signal
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.machinery import ModuleSpec
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 
 from cosim.model.errors import InputError
 
@@ -65,7 +66,15 @@ def local_cluster(workers: int) -> Iterator[LocalCluster]:
             silence_logs=logging.CRITICAL,
         ) as cluster,
     ):
-        yield cluster
+        try:
+            yield cluster
+        except KeyboardInterrupt:
+            # A worker would finish its task first. It holds nothing that is not safe to lose.
+            for nanny in cluster.workers.values():
+                nanny.status = Status.closing_gracefully  # or it would start another
+                with suppress(AttributeError, TypeError, OSError):  # it has none at the moment
+                    os.kill(nanny.pid, signal.SIGTERM)
+            raise
 
 
 def _join(scheduler: str) -> Client:

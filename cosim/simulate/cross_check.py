@@ -53,7 +53,7 @@ def cross_check(
     count = max(-(-len(chosen) // _STEPS_PER_TASK[1]), 1 + (len(chosen) > _STEPS_PER_TASK[0]))
     arguments = (statistics.design, statistics.state)
     tasks = [
-        simulator.call(_solve_again, *arguments, part) for part in np.array_split(chosen, count)
+        simulator.call(solve_again, *arguments, part) for part in np.array_split(chosen, count)
     ]
     earlier = np.arange(1 - window_steps(constraints.allowances), 0)
     amended, apart = statistics.copy(), np.zeros(len(constraints.limit))
@@ -114,7 +114,7 @@ def _chosen_steps(statistics: SimulationStatistics) -> Ints:
     return np.flatnonzero(is_chosen)
 
 
-def _solve_again(circuit: Circuit, design: Design, states: Floats, steps: Ints) -> Sequence[Record]:
+def solve_again(circuit: Circuit, design: Design, states: Floats, steps: Ints) -> Sequence[Record]:
     with open_power_flow(circuit, fast_script_for(circuit, design)) as flow:
         return list(_records(flow, states, steps.tolist()))
 

@@ -1,47 +1,39 @@
 """Many studies, feeders or parameter values, with a row for each."""
 
 import os
-import re
+import pickle
+import platform
 import shutil
-import time
+import tempfile
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from distributed import Client
+from distributed import as_completed as as_finished
 
 from cosim.analysis.break_even import find_break_even
 from cosim.inputs.resolve.cases import BatchCase, list_cases
 from cosim.inputs.resolve.designs import DesignSource
 from cosim.inputs.schema.study import Study
-from cosim.model.errors import EXIT_STATUS, CosimError, InputError, some
-from cosim.results.folder import CASES, FINISHED, NoRoomError
-from cosim.results.opening import Results, open_results
-from cosim.results.path_limit import room_for_a_name
+from cosim.model.errors import EXIT_STATUS, EngineError, InputError, some
+from cosim.results.folder import CASES, FINISHED
+from cosim.results.opening import Results
 from cosim.results.writing import write_summary, write_table
+from cosim.simulate.simulator import result_of
+from cosim.simulate.versions import with_versions, worker_versions
+from cosim.workflows.batch_case import crashed_row, label_of, names_of, run_case, run_case_alone
 from cosim.workflows.case import StudyLike
-from cosim.workflows.hosting.capacity import hosting_job
-from cosim.workflows.job import AlreadyDoneError, Folder, Job
+from cosim.workflows.job import Folder, Job
 from cosim.workflows.outputs.closing import close
 from cosim.workflows.progress import ProgressReporter
-from cosim.workflows.run import run_job
-from cosim.workflows.validate import validate_job
 
-_FIGURES = (
-    *("installed_kw", "objective", "rounds", "annual_cost", "voltage_min_pu", "voltage_max_pu"),
-    *("transformer_loading_max", "line_loading_max", "violation_hours", "preexisting_limits"),
-    *("losses_kwh", "source_kwh", "curtailed_kwh", "unsolved_steps"),
-    *("capital", "net_present_cost", "net_present_cost_before", "import_kwh", "export_kwh"),
-    *("voltage_improvement_pu", "load_margin_kw", "load_margin_baseline_kw"),
-)
-_HOSTING_FIGURES = ("least_kw", "median_kw", "most_kw", "commonest_limit", "optimum_kw")
-_LONGEST_LABEL = 60
 _WORKERS_PER_CASE = 4
+_CASES_PER_WORKER = 2  # with fewer, some workers would stand idle for long
 
 
 def batch(
@@ -133,21 +125,50 @@ def batch(
 def _run_all(
     cases: Sequence[BatchCase], folder: Path, client: Client, reporter: ProgressReporter
 ) -> list[dict[str, Any]]:
+    is_many = len(cases) >= _CASES_PER_WORKER * max(len(client.nthreads()), 1)
+    rows: dict[int, dict[str, Any]] = {}
+    with reporter.bar("Cases", len(cases)) as advance:
+        for run in (_each_on_a_worker, _each_on_all_workers)[not is_many :]:
+            left = {k: case for k, case in enumerate(cases, start=1) if k not in rows}
+            for row in run(left, folder, client):
+                number, rows[row["case"]] = row["case"], row
+                label = label_of(cases[number - 1])
+                reporter.say(f"Case {number} of {len(cases)}, {label}: {row['verdict']}")
+                advance(len(rows))
+    return [rows[number] for number in sorted(rows)]
+
+
+def _each_on_a_worker(
+    cases: Mapping[int, BatchCase], folder: Path, client: Client
+) -> Iterator[dict[str, Any]]:
+    """Which reads, optimises and writes it too. One that cannot see the files leaves it undone."""
+    with tempfile.TemporaryDirectory(dir=folder.parent) as mark:
+        where = (folder.absolute(), Path(mark).absolute(), platform.node())
+        tasks = {}
+        try:
+            for number, case in cases.items():
+                whole = (worker_versions(), run_case_alone, number, pickle.dumps(case.absolute()))
+                task = client.submit(with_versions, *whole, *where, pure=False, priority=-number)
+                tasks[task] = number
+            for task in as_finished(tasks, loop=client.loop):
+                try:
+                    row = result_of(task)
+                except EngineError as error:
+                    row = crashed_row(tasks[task], cases[tasks[task]], error)
+                yield from [row] if row else ()
+        finally:
+            client.cancel(list(tasks))
+
+
+def _each_on_all_workers(
+    cases: Mapping[int, BatchCase], folder: Path, client: Client
+) -> Iterator[dict[str, Any]]:
     # A second case fills the gaps of the first. Pyomo cannot solve on two threads at once.
     at_once = max(len(client.nthreads()) // _WORKERS_PER_CASE, 2)
-    pool = ThreadPoolExecutor(1 if any(map(_may_optimise, cases)) else at_once)
+    pool = ThreadPoolExecutor(1 if any(map(_may_optimise, cases.values())) else at_once)
     try:
-        tasks = [
-            pool.submit(_row, number, case, folder, client)
-            for number, case in enumerate(cases, start=1)
-        ]
-        with reporter.bar("Cases", len(cases)) as advance:
-            for done, task in enumerate(as_completed(tasks), start=1):
-                row = task.result()
-                label = _label(cases[row["case"] - 1])
-                reporter.say(f"Case {row['case']} of {len(cases)}, {label}: {row['verdict']}")
-                advance(done)
-        return [task.result() for task in tasks]
+        tasks = [pool.submit(run_case, *pair, folder, client) for pair in cases.items()]
+        yield from (task.result() for task in as_completed(tasks))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
@@ -165,8 +186,10 @@ def _search(
 
     def gain_at(value: float) -> float | None:
         varied_case = replace(case, settings={**case.settings, key: float(f"{value:.10g}")})
-        rows.append(row := runs.setdefault(value, _row(len(rows) + 1, varied_case, folder, client)))
-        reporter.say(f"Case {row['case']}, {_label(varied_case)}: {row['verdict']}")
+        rows.append(
+            row := runs.setdefault(value, run_case(len(rows) + 1, varied_case, folder, client))
+        )
+        reporter.say(f"Case {row['case']}, {label_of(varied_case)}: {row['verdict']}")
         if "net_present_cost" not in row:
             reason = "It has no costs to break even on. Add a tariff, and [costs]."
             row |= {"verdict": "error", "reason": reason} if row["verdict"] == "pass" else {}
@@ -178,17 +201,11 @@ def _search(
     found = find_break_even(gain_at, *case.break_even[key])
     nearest = {} if found.nearest is None else runs[found.nearest]
     return {
-        **_names(case),
+        **names_of(case),
         **{"key": key, "on": case.break_even_on, "value": found.value, "pays": found.pays},
         **{"within": found.within, "runs": len(runs)},
         **{key: nearest.get(key) for key in ("case", "verdict", "installed_kw")},
     }
-
-
-def _names(case: BatchCase) -> dict[str, Any]:
-    names = {"study": case.study_name, "feeder": case.feeder_name or None}
-    names |= {"design": case.design_name} if case.design_name else {}
-    return names | {key: _shown(value) for key, value in case.settings.items()}
 
 
 def _may_optimise(case: BatchCase) -> bool:
@@ -198,69 +215,6 @@ def _may_optimise(case: BatchCase) -> bool:
         return False
     is_stochastic = hosting is not None and hosting.method == "stochastic" and hosting.optimum
     return command == "run" or (command == "hosting" and is_stochastic)
-
-
-def _label(case: BatchCase) -> str:
-    settings = [f"{key.rpartition('.')[2]}={_shown(value)}" for key, value in case.settings.items()]
-    return " ".join([case.design_name or case.feeder_name or case.study_name, *settings])
-
-
-def _shown(value: Any) -> Any:
-    if isinstance(value, pd.Series | pd.DataFrame):
-        return getattr(value, "name", None) or "table"
-    return value if isinstance(value, int | float | str) else str(value)
-
-
-def _row(number: int, case: BatchCase, folder: Path, client: Client) -> dict[str, Any]:
-    started = time.perf_counter()
-    row = {"case": number, **_names(case)}
-    row |= {"command": None, "verdict": "error", "reason": None, "folder": None}
-    name, label = f"{CASES}/{number:03}-", re.sub(r"[^A-Za-z0-9]+", "-", _label(case)).strip("-")
-    name += label[: room_for_a_name(folder / name, _LONGEST_LABEL)]
-    try:
-        study = case.study()
-        row["command"] = command = case.chosen_command()
-        if command == "run" and case.design is not None:
-            raise InputError(
-                "design", "run makes its own. Leave it out, or choose another command."
-            )
-        job = Job(
-            folder / name,
-            client,
-            None,
-            None,
-            ProgressReporter(False),
-            has_report=False,
-            is_in_batch=True,
-        )
-        with suppress(AlreadyDoneError):
-            if command == "run":
-                run_job(study, job)
-            else:
-                (validate_job if command == "validate" else hosting_job)(study, job, case.design)
-        results = open_results(folder / name)
-        row |= _figures(results) | {"folder": name}
-    except InputError as error:
-        row["reason"] = str(error)
-    except NoRoomError:
-        raise
-    except Exception as error:  # whatever it is, it must not cost the other cases
-        known = isinstance(error, CosimError)
-        row |= {"verdict": "unsolved", "reason": str(error) if known else repr(error)}
-    return row | {"seconds": round(time.perf_counter() - started, 1)}
-
-
-def _figures(results: Results) -> dict[str, Any]:
-    summary = results.summary
-    found: dict[str, Any] = {}
-    controls = summary.get("hosting", {}).get("controls", [])
-    for control in controls:
-        suffix = f"_{control['control']}" * (len(controls) > 1)
-        found |= {f"hosting_{k}{suffix}": control[k] for k in _HOSTING_FIGURES if k in control}
-    found |= {
-        f"voltage_{end}_limit_pu": summary["limits"][f"voltage_{end}"] for end in ("min", "max")
-    }
-    return found | {key: summary[key] for key in ("verdict", "reason", *_FIGURES) if key in summary}
 
 
 def _summary(table: pd.DataFrame) -> dict[str, Any]:

@@ -65,7 +65,8 @@ class SeriesSearch:
             may_rise = failures.keys().isdisjoint(names)
         if guess and may_rise and not self._first_failure(names):
             self._run_part(guess.index + 1, range(guess.step, guess.step + 1))
-        if self._has_curves and self._has_state and not self._base.verdict_is_fast:
+        is_exact_slower = self._has_curves and self._has_state and not self._base.verdict_is_fast
+        if is_exact_slower or self._circuit.network is not None:
             guess = self._settle(names, guess, may_rise, gap_runs, as_verdict=False)
             may_rise, gap_runs = False, 0
         return self._settle(names, guess, may_rise, gap_runs, as_verdict=True)

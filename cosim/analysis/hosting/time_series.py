@@ -10,18 +10,21 @@ import numpy as np
 
 from cosim.analysis.hosting.size_search import UNSOLVED
 from cosim.criteria.allowance import window_steps
-from cosim.criteria.constraints import TOLERANCE, ConstraintSet
+from cosim.criteria.constraints import AGREEMENT, TOLERANCE, ConstraintSet, signed
 from cosim.criteria.source import REVERSE_FLOW
 from cosim.model.arrays import Bools, Complexes, Floats
 from cosim.model.design import Design, Unit
 from cosim.model.feeder import SOURCE
 from cosim.opendss.backend.damping import damping_for
-from cosim.opendss.export.circuit import Circuit, fast_script_for, script_for
+from cosim.opendss.export.circuit import Circuit, DesignScript, fast_script_for, script_for
 from cosim.powerflow.protocol import PowerFlow
 from cosim.simulate.chunks import plan_chunks
 from cosim.simulate.comparison import Comparison
-from cosim.simulate.power_flows import open_power_flow
+from cosim.simulate.cross_check import solve_again
+from cosim.simulate.power_flows import open_power_flow, search_script_for
 from cosim.simulate.statistics import SimulationStatistics
+
+_TIE_PU = 3e-6  # so near its threshold, a control may act otherwise in OpenDSS
 
 
 @dataclass(frozen=True)
@@ -63,37 +66,36 @@ def run_series(
 ) -> SeriesOutcome:
     """Over some `steps` from the base case's state, or else over the whole horizon.
 
-    Curves are followed by the fast method, unless this is to be done exactly `as_verdict`.
+    It takes the quickest power flow, unless it is to be done `as_verdict`. OpenDSS then decides
+    every step that is in doubt, and every step at all where InvControl is called for.
     """
     design = replace(base.design, units=(*base.design.units, *units))
-    design_script = fast_script_for(circuit, design)
     by_inv_control = as_verdict and design.has_curves and not base.verdict_is_fast
-    if by_inv_control:
-        design_script = script_for(circuit, design, damping_for(circuit, design))
-    profiles, count = circuit.profiles, len(base.state)
-    statistics = SimulationStatistics(
-        circuit.feeder, profiles, design, base.constraints, base.allowed, np.zeros(count, int)
-    )
-    statistics.state[:], statistics.source_kva[:] = base.state, base.source_kva
-    if statistics.comparison and base.comparison:
-        statistics.comparison.is_past = base.comparison.is_past.copy()
-    # A step at which nothing differs from the base case has been judged there.
-    must_solve = np.zeros(count, bool)
-    for unit in units:
-        must_solve |= profiles.offered_kw(unit) != 0
-        must_solve |= unit.control.acts_without_output
-    stateful = circuit.feeder.stateful or (by_inv_control and base.state.shape[1])
-    must_solve |= bool(stateful or base.constraints.allowances)
-    with open_power_flow(circuit, design_script) as flow:
-        unsolved = _run(
-            flow, statistics, base, must_solve, [steps] if steps else plan_chunks(circuit)
-        )
+    quickest, statistics = search_script_for(circuit, design), None
+    unsolved = hunting = None
+    if quickest.is_batched and not by_inv_control:
+        statistics = _batched(circuit, base, quickest, steps, as_verdict and steps is None)
+    if statistics is None:
+        design_script = fast_script_for(circuit, design)
+        if by_inv_control:
+            design_script = script_for(circuit, design, damping_for(circuit, design))
+        statistics = _blank(circuit, base, design)
+        # A step at which nothing differs from the base case has been judged there.
+        must_solve = np.zeros(len(base.state), bool)
+        for unit in units:
+            must_solve |= circuit.profiles.offered_kw(unit) != 0
+            must_solve |= unit.control.acts_without_output
+        stateful = circuit.feeder.stateful or (by_inv_control and base.state.shape[1])
+        must_solve |= bool(stateful or base.constraints.allowances)
+        with open_power_flow(circuit, design_script) as flow:
+            parts = [steps] if steps else plan_chunks(circuit)
+            unsolved, hunting = _run(flow, statistics, base, must_solve, parts), flow.hunting
     if steps is None:
         statistics.close()
     failures = _failures(statistics, is_whole=steps is None)
     failing = statistics.any_failing.copy()
     if unsolved is not None:
-        failures[UNSOLVED], failing[unsolved] = (UNSOLVED, flow.hunting, unsolved), True
+        failures[UNSOLVED], failing[unsolved] = (UNSOLVED, hunting, unsolved), True
     first = _first_steps(circuit, base, statistics.state)
     for step in np.flatnonzero(failing).tolist():
         failing[first[step] : step] = True
@@ -104,6 +106,53 @@ def run_series(
         float(statistics.delivered_kwh[len(base.design.units) :].sum()),
         (statistics.allowed - statistics.envelope.overall)[np.isfinite(statistics.allowed)],
     )
+
+
+def _blank(circuit: Circuit, base: BaseCase, design: Design) -> SimulationStatistics:
+    """With the base case's values at the steps that will not be solved."""
+    bands = np.zeros(len(base.state), int)
+    statistics = SimulationStatistics(
+        circuit.feeder, circuit.profiles, design, base.constraints, base.allowed, bands
+    )
+    statistics.state[:], statistics.source_kva[:] = base.state, base.source_kva
+    if statistics.comparison and base.comparison:
+        statistics.comparison.is_past = base.comparison.is_past.copy()
+    return statistics
+
+
+def _batched(
+    circuit: Circuit, base: BaseCase, script: DesignScript, steps: range | None, is_checked: bool
+) -> SimulationStatistics | None:
+    """None if OpenDSS must do it all. What fails in either power flow fails."""
+    statistics, doubtful = _blank(circuit, base, script.design), dict[int, Floats]()
+    if is_checked and base.constraints.allowances:  # under which no step stands alone
+        return None
+    with open_power_flow(circuit, script) as flow:
+        if steps and steps.start:
+            flow.restore(base.state[steps.start - 1])
+        for record in map(flow.record, [steps] if steps else plan_chunks(circuit)):
+            if not record.solved.all():
+                return None
+            statistics.add(record)
+            is_doubtful = statistics.is_near_a_limit[record.steps] | (record.clearance < _TIE_PU)
+            is_doubtful[record.unit_kva.real.sum(axis=1).argmax()] = True
+            at = np.flatnonzero(is_doubtful & is_checked)
+            values = signed(record.voltage_pu[at], record.loading[at], record.monitored[at])
+            doubtful |= zip((record.start + at).tolist(), values, strict=True)
+    if not doubtful:
+        return statistics
+    states, bound = statistics.state.copy(), AGREEMENT * base.constraints.scale
+    for record in solve_again(circuit, script.design, states, np.array(list(doubtful))):
+        found = signed(record.voltage_pu, record.loading, record.monitored)[0]
+        is_alike = record.start in doubtful and np.array_equal(
+            record.state[0], states[record.start]
+        )
+        if not record.solved[0] or (
+            is_alike and (np.abs(found - doubtful[record.start]) > bound).any()
+        ):
+            return None
+        statistics.amend(record, [])
+    return statistics
 
 
 def _run(

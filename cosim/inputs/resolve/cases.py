@@ -43,6 +43,16 @@ class BatchCase:
     break_even: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     break_even_on: str = "saving"
 
+    def absolute(self) -> "BatchCase":
+        """For a process with another working folder."""
+        design = self.design
+        return replace(
+            self,
+            design=Path(design).absolute() if isinstance(design, str | os.PathLike) else design,
+            source=replace(self.source, folder=self.source.folder.absolute()),
+            master=self.master and self.master.absolute(),
+        )
+
     def study(self) -> Study:
         if self.error is not None:
             raise self.error

@@ -132,7 +132,7 @@ def rated_shunts(dss: Engine) -> list[Element]:
                 continue
             if kind == "Capacitor":
                 given = json.loads(dss.Element.ToJSON()).keys()
-                if element.nodes[1].any() or given & {"Cuf", "CMatrix"}:
+                if element.nodes[1:].any() or given & {"Cuf", "CMatrix"}:
                     continue
             found.append(element)
     return found

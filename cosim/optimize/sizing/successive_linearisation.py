@@ -122,7 +122,7 @@ class SuccessiveLinearisation:
         reach_kw, last_move = np.full(len(linearised.sizes_kw), np.inf), 0 * linearised.sizes_kw
         cost, box = self.cost_of(linearised), replace(region, is_rough=not region.move_cost)
         # Where taps will move, only a simulation can show what is left to trim.
-        is_rough = linearised.regulator_bands.any()
+        is_rough = bool(linearised.regulator_bands.any())
         if is_rough and region.move_cost == TRIMMING_COST:
             # More kW can lower a voltage too, by their vars, but that seldom survives a tap.
             return self.move(linearised, cost, replace(region, upper_kw=linearised.sizes_kw))

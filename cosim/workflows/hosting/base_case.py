@@ -52,6 +52,7 @@ class HostingRun:
     def __init__(
         self, evaluator: DesignEvaluator, simulation: Simulation, request: HostingRequest
     ) -> None:
+        evaluator.read_network()
         case, statistics, problem = evaluator.case, simulation.statistics, request.problem
         self.evaluator = evaluator
         self.request = request
