@@ -25,7 +25,7 @@ def lineariser(master, buses, control):
     circuit = prepare(asked).circuit
     problem = read_problem(asked, circuit.feeder, circuit.profiles, None, {})
 
-    def solve(design, steps, states):
+    def solve(design, steps, states, _held):
         return operating_points(circuit, script_for(circuit, design), steps, states)
 
     linear = Lineariser(problem, circuit.feeder, circuit.profiles, None, solve)
@@ -72,5 +72,5 @@ def test_a_voltage_row_found_far_away_cuts_off_no_more_than_its_limit_does():
     offsets = np.full((1, len(constraints.limit)), 0.003)
     linearised = LinearisedConstraints(constraints, here, [model], offsets, np.ones((1, 1)))
     voltages = np.flatnonzero(constraints.is_voltage)
-    rows = linearised.rows(far, linearised.values(near), np.zeros_like(voltages), voltages)
-    assert rows.slopes @ near == pytest.approx(rows.bounds, abs=1e-9)
+    slopes, bounds = linearised.sparse_rows(0, far, linearised.values(near), voltages)
+    assert slopes @ near == pytest.approx(bounds, abs=1e-9)

@@ -12,9 +12,6 @@ import cosim
 
 APRIL = pd.Timestamp("2021-04-01")
 slow = pytest.mark.slow
-FINDS_TOO_LITTLE = pytest.mark.xfail(
-    raises=AssertionError, strict=True, reason="the design that holds is far too small"
-)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +58,7 @@ def test_the_manuals_first_study_ends_with_a_design_that_holds(run, tmp_path, na
 
 
 @slow
-@pytest.mark.parametrize("name", ["epri-j1", pytest.param("ieee8500", marks=FINDS_TOO_LITTLE)])
+@pytest.mark.parametrize("name", ["epri-j1", "ieee8500"])
 def test_run_passes_on_a_large_regulated_feeder(run, name):
     master = public_feeder(name)
     found = cosim.inspect(master)

@@ -70,6 +70,11 @@ def _totals(summary: Mapping[str, Any]) -> dict[str, str]:
             f", and by the fast method at {summary['fallback_steps']:,} step(s)"
             * bool(summary["fallback_steps"])
         )
+    if summary.get("engine") == "batched":
+        lines["Power flow"] = (
+            "Batched; OpenDSS solved {checked_steps:,} step(s) again, and differed by at most "
+            "{check_difference_pu:.1e} pu".format_map(summary)
+        )
     if "rounds" in summary:
         gap = "" if summary["mip_gap"] is None else f", MIP gap {summary['mip_gap']:.2%}"
         rounds = f"round(s){gap}"

@@ -45,7 +45,7 @@ class Lineariser:
             self._alike[site.resource, site.control, site.kva_per_kw].append(i)
 
     def at(
-        self, sizes_kw: Floats, steps: Ints, state: Floats, held: HeldControls | None
+        self, sizes_kw: Floats, steps: Ints, state: Floats, held: HeldControls | None = None
     ) -> list[StepModel | None]:
         names, sensors = (held.names, held.sensors) if held else ((), None)
         states = (held.as_held(state) if held else state)[steps]

@@ -44,7 +44,8 @@ def summarise(
     if times := tuple(horizon.when(step) for step in np.flatnonzero(statistics.fell_back).tolist()):
         message = (
             f"InvControl did not settle at {len(times):,} step(s), which the fast method solved; "
-            "the exported model stops at the first"
+            "the exported model stops at the first. Loads whose power jumps at vmaxpu can cause "
+            "that, and constant_power_loads removes the jump"
         )
         notes = [*notes, Note("repair", message, times)]
     if headline.get("inverters") == "fast":
