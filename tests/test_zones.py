@@ -9,7 +9,7 @@ from cosim.model.connection import Legs, connect
 from cosim.model.design import Design
 from cosim.opendss.export.circuit import fast_script_for
 from cosim.opendss.isolation import in_turn
-from cosim.optimize.sizing import lineariser, model
+from cosim.optimize.sizing import lineariser, strategy
 from cosim.powerflow.sensitivity import Topology
 from cosim.powerflow.step_model import StepModel
 from cosim.powerflow.zones import Zones
@@ -71,7 +71,7 @@ def _asked(master):
 def test_the_search_in_zones_finds_what_the_dense_one_does(run, feeder, monkeypatch):
     asked = _asked(feeder(street_feeder(160)))
     in_zones = run(asked)
-    for module in (lineariser, model):
+    for module in (lineariser, strategy):
         monkeypatch.setattr(module, "MOST_DENSE_SITES", 1000)
     dense = run(asked)
     assert in_zones.passed and broken_limits(in_zones) == []

@@ -190,7 +190,7 @@ def script_for(
         # Setting the mode resets the step, the clock and the number, so it comes first.
         "Set mode=yearly",
         f"Set stepsize={horizon.step_s}s number={horizon.steps} hour={hour} sec={second}",
-        f"Set controlmode=static maxcontroliter={min(round(250 / (damping or 0.5)), 5000)}",
+        f"Set controlmode=static maxcontroliter={np.clip(round(150 / (damping or 0.5)), 500, 5000)}",
         "Set maxiterations=100 tolerance=1e-6",
         "",
     ]

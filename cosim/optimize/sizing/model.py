@@ -19,7 +19,6 @@ from cosim.optimize.formulation import Formulation
 from cosim.optimize.highs import AS_SCALED, PLAIN_BRANCHING, SolverError, set_options
 from cosim.optimize.sizing.constraints import LinearisedConstraints
 from cosim.optimize.sizing.limit_rows import SizingLimits
-from cosim.optimize.sizing.lineariser import MOST_DENSE_SITES
 from cosim.optimize.sizing.swaps import after_swaps
 
 _MOST_PASSES = 60
@@ -71,12 +70,6 @@ class _Sized:
     value: float
     sizes_kw: Floats
     siting: frozenset[int]
-
-
-def has_many_free_sites(problem: Problem) -> bool:
-    """Whether it asks for the most kW at hundreds of sites, each of any size down to nothing."""
-    is_free = problem.objective.is_capacity and not choice_sites(problem)
-    return is_free and len(problem.sites) > MOST_DENSE_SITES
 
 
 class SizingModel:

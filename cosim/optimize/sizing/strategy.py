@@ -11,15 +11,16 @@ from cosim.model.arrays import Bools, Floats, Ints
 from cosim.model.errors import NOT_ONE_BY_ONE, EngineError
 from cosim.objectives.objective import QuadraticCost, TypicalStep
 from cosim.objectives.problem import Problem, mean_output
+from cosim.optimize.blocks.sites import choice_sites
 from cosim.optimize.budget import OUT_OF_TIME, Budget
 from cosim.optimize.service import PowerFlowService
 from cosim.optimize.sizing.constraints import LinearisedConstraints
 from cosim.optimize.sizing.findings import HeadroomTables
 from cosim.optimize.sizing.headroom import site_headroom
 from cosim.optimize.sizing.held_controls import HeldControls, tap_moves
-from cosim.optimize.sizing.lineariser import Lineariser
+from cosim.optimize.sizing.lineariser import MOST_DENSE_SITES, Lineariser
 from cosim.optimize.sizing.local_search import PredictedSizes, linear_proposal, refined_proposal
-from cosim.optimize.sizing.model import Deadline, SearchRegion, has_many_free_sites
+from cosim.optimize.sizing.model import Deadline, SearchRegion
 from cosim.optimize.sizing.steps import (
     covering_steps,
     critical_steps,
@@ -38,6 +39,8 @@ from cosim.powerflow.classic_models import CLASSIC_MODELS, ClassicModel
 _ENOUGH_GAIN = 0.005
 _MOST_REMEMBERED_STEPS = 24
 _MOST_SOURCE_ROUNDS = 6
+_MANY_REGULATED_SITES = 20
+_MOST_RELEASED_ROUNDS = 3
 _STEPS_PER_MOVE = 100  # a regulator that moves less often counts as still
 
 
@@ -62,8 +65,10 @@ class SizingSearch:
         self._source_margins = source_margins_of(
             constraints, baseline.source_kva, self._output, profiles.horizon
         )
+        many = _MANY_REGULATED_SITES if feeder.regulators else MOST_DENSE_SITES
+        may_trim = objective.is_capacity and not choice_sites(problem) and len(problem.sites) > many
         self._tightening = ConstraintTightening(
-            constraints, bool(feeder.regulators), problem.has_curves, has_many_free_sites(problem)
+            constraints, bool(feeder.regulators), problem.has_curves, may_trim
         )
         self._worth_simulating = objective.worth_simulating
         if feeder.regulators and objective.is_capacity:
@@ -75,10 +80,11 @@ class SizingSearch:
         self._held: HeldControls | None = None
         self._bare_sensed: dict[int, Floats] = {}
         self._held_steps: list[int] = []
+        self._last_round = problem.max_rounds
         self._linearise_at(bare)
-        self._is_unsafe = self._linearised.unsafe_regulators(self._allowed)
+        is_unsafe = self._linearised.unsafe_regulators(self._allowed)
         is_still = tap_moves(feeder, baseline.state) * _STEPS_PER_MOVE < profiles.horizon.steps
-        self._hold(self._is_unsafe & is_still)
+        self._hold(is_unsafe & is_still)
 
     def _hold(self, regulators: Bools) -> None:
         """Hold these regulators from now on, and with them the capacitors."""
@@ -88,6 +94,17 @@ class SizingSearch:
             self._held = HeldControls(baseline.feeder, is_held, baseline.state)
             self._held_steps = steps_at_outputs(self._output)
             self._linearise_at(self._bare)
+
+    def _release(self) -> bool:
+        """Once the held controls allow no more, see whether it pays to let them move after all."""
+        has_rounds = len(self._proposals) < self._problem.max_rounds
+        if not (self._held and self._best and has_rounds and self.stop_reason == "converged"):
+            return False
+        self._held, self._held_steps, self.stop_reason = None, [], ""
+        self._last_round = len(self._proposals) + _MOST_RELEASED_ROUNDS
+        self._tightening.passed(is_refined=False)
+        self._linearise_at(self._best)
+        return True
 
     def _sensor_ranges(self, held: HeldControls, steps: Ints) -> Floats:
         new = np.setdiff1d(steps, list(self._bare_sensed)).astype(int)
@@ -100,7 +117,9 @@ class SizingSearch:
     def propose(self) -> list[Proposal]:
         if len(self._proposals) == self._problem.max_rounds and not self.stop_reason:
             self.stop_reason = "max_rounds"
-        while not self.stop_reason:
+        if len(self._proposals) == self._last_round and self._has_design:
+            self.stop_reason = self.stop_reason or "converged"
+        while not self.stop_reason or self._release():
             found = None if self._is_late else self._network.remember(self._next_sizes)
             if self._is_late:
                 self.stop_reason = OUT_OF_TIME
@@ -293,7 +312,14 @@ class SizingSearch:
             move_cost=self._tightening.move_cost,
         )
         return SuccessiveLinearisation(
-            self._problem, self._relinearise, self._cost_of, ceilings, tolerance, region, deadline
+            self._problem,
+            self._relinearise,
+            self._cost_of,
+            ceilings,
+            tolerance,
+            region,
+            deadline,
+            self._tightening.may_trim,
         )
 
     def _cost_of(self, linearised: LinearisedConstraints) -> QuadraticCost:

@@ -19,7 +19,6 @@ from cosim.optimize.sizing.model import (
     SearchRegion,
     SizingModel,
     SizingSolution,
-    has_many_free_sites,
 )
 from cosim.optimize.sizing.tightening import TRIMMING_COST
 
@@ -58,6 +57,7 @@ class SuccessiveLinearisation:
     tolerance: Floats
     region: SearchRegion
     deadline: Deadline
+    may_trim: bool = False  # see `ConstraintTightening`
 
     @property
     def has_time(self) -> bool:
@@ -113,7 +113,7 @@ class SuccessiveLinearisation:
     def _converge_at_rising_cost(
         self, linearised: LinearisedConstraints, region: SearchRegion
     ) -> Iterate | None:
-        """Among hundreds of sites, each solve would hop to another design that is as good.
+        """Among many sites, each solve would hop to another design that is as good.
 
         So moving a kW costs more and more, until only a broken limit is worth it. From there on
         this is Newton's method.
@@ -155,7 +155,7 @@ class SuccessiveLinearisation:
 
     def converge(self, linearised: LinearisedConstraints, region: SearchRegion) -> Iterate | None:
         """Successive linear programs, with a shrinking move for each site that turns back."""
-        if has_many_free_sites(self.problem):
+        if self.may_trim:
             return self._converge_at_rising_cost(linearised, region)
         best: Iterate | None = None
         solutions: list[SizingSolution] = []

@@ -10,6 +10,7 @@ from cosim.simulate.statistics import SimulationStatistics
 _LEAST_MARGIN = 2e-3  # in `ConstraintSet.scale`: 2e-5 pu, or 0.02 % of a rating
 _FINEST_BAND_SHARE = 0.3
 _NEAR, _UNSOLVED_MARGIN = 0.5, 0.1  # in `ConstraintSet.scale`
+_MOST_TRIMS = 6
 _SOLVED_ENOUGH = 0.95  # of the steps, to say where a design must be cut
 TRIMMING_COST, _GROWING_COST = 3.0, 0.03  # of moving a kW, where one is worth 1
 
@@ -22,7 +23,7 @@ class ConstraintTightening:
     bisected between a share that passed and one that failed. `radius_kw` bounds the move from
     the best design when those two have not helped.
 
-    Among hundreds of sites, no design has all its regulators at their worst at once, and each can
+    Among many sites, no design has all its regulators at their worst at once, and each can
     be cut back a little. So where it `may_trim`, a failure keeps the taps as they were seen, and
     the next proposal only cures what broke. `move_cost` sees to that.
     """
@@ -30,7 +31,7 @@ class ConstraintTightening:
     def __init__(
         self, constraints: ConstraintSet, has_regulators: bool, has_curves: bool, may_trim: bool
     ) -> None:
-        self._has_regulators, self._may_trim = has_regulators, may_trim
+        self._has_regulators, self.may_trim = has_regulators, may_trim
         self.move_cost = 0.0
         self._least = _LEAST_MARGIN * constraints.scale + has_curves * constraints.curve_error
         self.margin = self._least
@@ -55,13 +56,13 @@ class ConstraintTightening:
         ceilings = ceilings - self.band_share * np.minimum(unseen, 2 * linearised.regulator_bands)
         if passed is not None:
             ceilings = np.maximum(ceilings, passed)
-        tolerance = self.margin / 2 + (not self._may_trim) * 0.02 * linearised.regulator_bands
+        tolerance = self.margin / 2 + (not self.may_trim) * 0.02 * linearised.regulator_bands
         return ceilings, np.clip((allowed + TOLERANCE - ceilings) / 2, 0.0, tolerance)
 
     def trusted(self, passed: Floats, allowed: Floats, baseline: SimulationStatistics) -> Floats:
         """Of hundreds of values that creep up to their limits, InvControl would take some past."""
         is_crowded = baseline.envelope.overall > allowed - 2 * self._least
-        most = np.where(is_crowded | (not self._may_trim), np.inf, allowed - 2 * self._least)
+        most = np.where(is_crowded | (not self.may_trim), np.inf, allowed - 2 * self._least)
         return np.minimum(passed, most)
 
     def passed(self, is_refined: bool) -> bool:
@@ -69,7 +70,7 @@ class ConstraintTightening:
         self._failures = 0
         self.margin = np.maximum(self.margin / 2, self._least)
         self.radius_kw *= 0.75
-        self.move_cost = _GROWING_COST * (self._may_trim and is_refined)
+        self.move_cost = _GROWING_COST * (self.may_trim and is_refined)
         if is_refined:
             self._safe_share = self.band_share
         return self.ease()
@@ -83,7 +84,8 @@ class ConstraintTightening:
         return True
 
     def can_trim(self, statistics: SimulationStatistics) -> bool:
-        return self._may_trim and bool(statistics.solved.mean() >= _SOLVED_ENOUGH)
+        is_known = bool(statistics.solved.mean() >= _SOLVED_ENOUGH)
+        return self.may_trim and is_known and self._failures < _MOST_TRIMS
 
     def _keep_further_off(self, statistics: SimulationStatistics, allowed: Floats) -> None:
         """A cut that has failed has moved some tap, and the next may move another as far."""
@@ -104,6 +106,7 @@ class ConstraintTightening:
         is_refined: bool,
         distance_kw: float,
     ) -> None:
+        self.move_cost = 0.0
         if self.can_trim(statistics):
             self._failures += is_refined
             self.move_cost = TRIMMING_COST * is_refined
