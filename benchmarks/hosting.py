@@ -24,7 +24,7 @@ from cosim.inputs.resolve.profiles import read_profiles
 
 MOST_MB = 2000
 # feeder: (buses, how many get the brute force, the least ratio)
-CASES = {"ieee123": ("all", 4, 100), "epri-ckt5": ("primary", 2, 1000)}
+CASES = {"ieee123": ("all", 4, 300), "epri-ckt5": ("primary", 2, 2000)}
 
 
 def measure(name: str, feeders: Path, folder: Path) -> list[str]:

@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [--pydss PYTHON] [PART ...]
 
-The parts are ckt5, ieee123 and ieee8500; all three take about 50 minutes. `--pydss` names the
+The parts are batched, ckt5, ieee123 and ieee8500; all take about 50 minutes. `--pydss` names the
 interpreter of an environment with `nrel-pydss` and `six`. Exits 1 if a target is missed.
 """
 
@@ -31,6 +31,7 @@ from cosim.workflows.case import prepare_with
 
 HERE = Path(__file__).resolve().parent
 FAST = '[simulation]\ninverters = "fast"\n'
+BATCHED = '[simulation]\nengine = "batched"\n'
 Row = tuple[str, float, str, bool]  # what, its figure, the target, and whether that is met
 
 
@@ -134,6 +135,21 @@ def ckt5(options: argparse.Namespace, folder: Path) -> Iterator[Row]:
     yield from agreement(fast, slow)
 
 
+def batched(options: argparse.Namespace, folder: Path) -> Iterator[Row]:
+    """On epri-ckt5. cosim runs before the tuned script and after it."""
+    setup = Setup(options.feeders, "epri-ckt5", 300, 12, folder)
+    before_s, mb, results = setup.validate(BATCHED)
+    tuned_s = script_s(results, "plain_script.py", "--tuned")
+    seconds = (before_s + setup.validate(BATCHED)[0]) / 2
+    plain_s = plain_over_tuned(results) * tuned_s
+    yield "validate, s", seconds, "", results.summary["engine"] == "batched"
+    yield "tuned script, s", tuned_s, "", True
+    yield "times faster than tuned", tuned_s / seconds, "6", tuned_s >= 6 * seconds
+    yield "times faster than plain, by turns", plain_s / seconds, "15", plain_s >= 15 * seconds
+    yield "largest process, MB", mb, "1000", mb < 1000
+    yield "steps that OpenDSS checked", results.summary["checked_steps"], "", True
+
+
 def ieee123(options: argparse.Namespace, folder: Path) -> Iterator[Row]:
     setup = Setup(options.feeders, "ieee123", 30, 60, folder)
     (fast_s, fast_mb, fast), (slow_s, _, slow) = setup.validate(FAST), setup.validate()
@@ -172,7 +188,7 @@ def ieee8500(options: argparse.Namespace, folder: Path) -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (ckt5, ieee123, ieee8500)}
+    parts = {part.__name__: part for part in (batched, ckt5, ieee123, ieee8500)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", default=list(parts), metavar="PART")
     parser.add_argument("--feeders", type=Path, default=FEEDERS)

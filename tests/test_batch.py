@@ -1,5 +1,7 @@
 """Many studies, feeders and parameter values: a row for each, whatever becomes of it."""
 
+import shutil
+
 import pandas as pd
 import pytest
 from support import (
@@ -17,6 +19,7 @@ from support import (
 
 import cosim
 from cosim.inputs.schema.variation import read_sweep
+from cosim.workflows.batch_case import run_case_alone
 
 PROFILES = {"pv": series([0.5, 1.0]), "load": 1}
 TOML = """
@@ -61,6 +64,17 @@ def test_one_study_over_many_feeders(batch, feeder, hosting, tmp_path):
     assert cases["feeder"][0] == "feeder/r2/Master.dss" and "line 2" in cases["reason"][2]
     alone = [hosting(study(m, profiles=PROFILES)).hosting["hosting_kw"].item() for m in masters]
     assert cases["hosting_least_kw"][:2].tolist() == alone
+
+
+def test_a_case_on_a_worker_gives_what_it_does_in_the_caller(batch, feeder, tmp_path):
+    candidates = [{"buses": ["b"], "max_kw": 9000, "control": "volt_var"}]
+    asked = study(feeder(two_bus(r=3)), profiles=PROFILES, optimize={"candidates": candidates})
+    many = batch(asked, sweep={"limits.voltage_max": [1.02, 1.03, 1.04, 1.05]}).cases
+    shutil.rmtree(tmp_path / "batch")
+    few = batch(asked, sweep={"limits.voltage_max": [1.02]}).cases
+    assert many["installed_kw"][0] == few["installed_kw"].item()
+    assert many["installed_kw"].is_monotonic_increasing
+    assert run_case_alone(1, b"", tmp_path, tmp_path / "not seen from here", "") is None
 
 
 def test_each_study_does_what_it_asks_and_takes_the_design(batch, feeder, tmp_path):

@@ -1,6 +1,7 @@
 """OpenDSS solves some steps of a batched simulation again, before that may give a verdict."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,11 +10,10 @@ from cosim.criteria.allowance import window_steps
 from cosim.criteria.constraints import AGREEMENT, signed
 from cosim.model.arrays import Floats, Ints
 from cosim.model.design import Design
+from cosim.opendss.backend.power_flow import OpenDSSPowerFlow
 from cosim.opendss.export.circuit import Circuit, fast_script_for
-from cosim.powerflow.protocol import PowerFlow
 from cosim.powerflow.solution import Record
 from cosim.simulate.assess import verdict
-from cosim.simulate.power_flows import open_power_flow
 from cosim.simulate.simulator import Simulator, result_of
 from cosim.simulate.statistics import SimulationStatistics
 
@@ -28,17 +28,27 @@ class CrossCheck:
     steps: int  # that OpenDSS solved
     voltage_pu: float  # the largest differences, where the controls stand alike
     loading: float
-    steps_at_other_taps: int
+    steps_solved_otherwise: int  # see `SolvedAgain`
     disagreement: str | None
 
     @property
     def figures(self) -> dict[str, float]:
         return {
             "checked_steps": self.steps,
-            "checked_steps_at_other_taps": self.steps_at_other_taps,
+            "checked_steps_solved_otherwise": self.steps_solved_otherwise,
             "check_difference_pu": self.voltage_pu,
             "check_difference_loading": self.loading,
         }
+
+
+@dataclass(frozen=True)
+class SolvedAgain:
+    """A step can have two solutions: at a control's threshold, or where a load's power jumps."""
+
+    record: Record
+    apart: Floats | float  # by constraint, from the batched values; 0 where a control differs
+    detour: int  # for how many steps now some control has stood elsewhere
+    is_otherwise: bool  # OpenDSS came to another solution than the batched one
 
 
 def cross_check(
@@ -49,38 +59,30 @@ def cross_check(
     if not statistics.solved.all():
         when = horizon.time_of(int(statistics.solved.argmin()))
         return CrossCheck(0, 0.0, 0.0, 0, f"it does not solve the step at {when}")
-    chosen = _chosen_steps(statistics)
+    chosen, earlier = (
+        _chosen_steps(statistics),
+        np.arange(1 - window_steps(constraints.allowances), 0),
+    )
+    values = dict(zip(chosen.tolist(), stored(chosen), strict=True))
     count = max(-(-len(chosen) // _STEPS_PER_TASK[1]), 1 + (len(chosen) > _STEPS_PER_TASK[0]))
-    arguments = (statistics.design, statistics.state)
+    arguments = (statistics.design, statistics.state, constraints.scale)
     tasks = [
-        simulator.call(solve_again, *arguments, part) for part in np.array_split(chosen, count)
+        simulator.call(solve_again, *arguments, {step: values[step] for step in part.tolist()})
+        for part in np.array_split(chosen, count)
     ]
-    earlier = np.arange(1 - window_steps(constraints.allowances), 0)
     amended, apart = statistics.copy(), np.zeros(len(constraints.limit))
-    steps = elsewhere = 0
+    steps = otherwise = 0
     complaints = list[tuple[int, str]]()
-    for records in map(result_of, tasks):
-        at = np.array([record.start for record in records])
-        wanted = np.unique(np.maximum(at[:, None] + np.r_[earlier, 0], 0))
-        values = dict(zip(wanted.tolist(), stored(wanted), strict=True))
-        detour = 0
-        for step, record in zip(at.tolist(), records, strict=True):
-            is_alike = np.array_equal(record.state[0], statistics.state[step])
-            detour = 0 if is_alike else detour + 1
-            steps, elsewhere = steps + 1, elsewhere + (not is_alike)
-            if not record.solved[0]:
-                complaints.append((step, "OpenDSS does not solve"))
-            elif is_alike:
-                found = signed(record.voltage_pu, record.loading, record.monitored)[0]
-                apart = np.maximum(apart, off := np.abs(found - values[step]))
-                if (off := off / constraints.scale).max() > AGREEMENT:
-                    complaints.append((step, f"{constraints.element[off.argmax()]} differs"))
-            elif detour == _LONGEST_DETOUR or (
-                detour == 1 and statistics.clearance[step] > _TIE_PU
-            ):
-                control = (record.state[0] != statistics.state[step]).argmax()
-                complaints.append((step, f"{statistics.feeder.control_names[control]} differs"))
-            amended.amend(record, [values[k] for k in (step + earlier).tolist() if k >= 0])
+    for checked in map(result_of, tasks):
+        at = np.array([own.record.start for own in checked])
+        wanted = np.unique(np.maximum(at[:, None] + earlier, 0))
+        before = dict(zip(wanted.tolist(), stored(wanted) if wanted.size else (), strict=True))
+        for step, own in zip(at.tolist(), checked, strict=True):
+            steps, otherwise = steps + 1, otherwise + own.is_otherwise
+            apart = np.maximum(apart, own.apart)
+            if complaint := _complaint(own, statistics):
+                complaints.append((step, complaint))
+            amended.amend(own.record, [before[k] for k in (step + earlier).tolist() if k >= 0])
     amended.close()
     disagreement = None
     if complaints:
@@ -91,7 +93,7 @@ def cross_check(
         float(apart[kind].max(initial=0))
         for kind in (constraints.is_voltage, constraints.is_loading)
     )
-    return CrossCheck(steps, next(largest), next(largest), elsewhere, disagreement)
+    return CrossCheck(steps, next(largest), next(largest), otherwise, disagreement)
 
 
 def _chosen_steps(statistics: SimulationStatistics) -> Ints:
@@ -114,21 +116,56 @@ def _chosen_steps(statistics: SimulationStatistics) -> Ints:
     return np.flatnonzero(is_chosen)
 
 
-def solve_again(circuit: Circuit, design: Design, states: Floats, steps: Ints) -> Sequence[Record]:
-    with open_power_flow(circuit, fast_script_for(circuit, design)) as flow:
-        return list(_records(flow, states, steps.tolist()))
+def _complaint(checked: SolvedAgain, statistics: SimulationStatistics) -> str | None:
+    record, step, constraints = checked.record, checked.record.start, statistics.constraints
+    if not record.solved[0]:
+        return "OpenDSS does not solve the step"
+    is_tie = statistics.clearance[step] <= _TIE_PU
+    if checked.detour == _LONGEST_DETOUR or (checked.detour == 1 and not is_tie):
+        control = (record.state[0] != statistics.state[step]).argmax()
+        return f"{statistics.feeder.control_names[control]} differs"
+    off = checked.apart / constraints.scale
+    return None if off.max() <= AGREEMENT else f"{constraints.element[off.argmax()]} differs"
 
 
-def _records(flow: PowerFlow, states: Floats, steps: list[int]) -> Iterator[Record]:
-    """Where OpenDSS leaves a control elsewhere, it goes on until the two runs meet again."""
-    done = -1
-    for first in steps:
-        if first <= done:
-            continue
-        if first:
-            flow.restore(states[first - 1])
-        for step in range(first, min(first + _LONGEST_DETOUR, len(states))):
-            yield flow.record(range(step, step + 1))
-            done = step
-            if np.array_equal(flow.state, states[step]):
-                break
+def solve_again(
+    circuit: Circuit, design: Design, states: Floats, scale: Floats, expected: Mapping[int, Floats]
+) -> list[SolvedAgain]:
+    """The steps whose signed values are `expected`, each from the state of the step before.
+
+    Where OpenDSS leaves a control elsewhere, it goes on until the two runs meet again.
+    """
+    found, done = [], -1
+    with ExitStack() as engines:
+        flow = OpenDSSPowerFlow(circuit, fast_script_for(circuit, design), engines)
+        for first in sorted(expected):
+            if first <= done:
+                continue
+            if first:
+                flow.restore(states[first - 1])
+            for done in range(first, min(first + _LONGEST_DETOUR, len(states))):
+                record = flow.record(range(done, done + 1))
+                if np.array_equal(flow.state, states[done]):
+                    found.append(_compared(flow, record, scale, expected.get(done)))
+                    break
+                found.append(SolvedAgain(record, 0.0, done + 1 - first, True))
+    return found
+
+
+def _compared(
+    flow: OpenDSSPowerFlow, record: Record, scale: Floats, expected: Floats | None
+) -> SolvedAgain:
+    """If they differ, OpenDSS must at least keep the batched solution once it starts there."""
+    if expected is None or not record.solved[0]:
+        return SolvedAgain(record, 0.0, 0, False)
+
+    def apart(own: Record) -> Floats:
+        return np.abs(signed(own.voltage_pu, own.loading, own.monitored)[0] - expected)
+
+    if (apart(record) <= AGREEMENT * scale).all():
+        return SolvedAgain(record, apart(record), 0, False)
+    state = flow.state
+    flow.start_near(expected[: record.voltage_pu.shape[1]])
+    second = flow.record(range(record.start, record.start + 1))
+    flow.restore(state)
+    return SolvedAgain(record, apart(second if second.solved[0] else record), 0, True)

@@ -141,17 +141,11 @@ def _batched(
             doubtful |= zip((record.start + at).tolist(), values, strict=True)
     if not doubtful:
         return statistics
-    states, bound = statistics.state.copy(), AGREEMENT * base.constraints.scale
-    for record in solve_again(circuit, script.design, states, np.array(list(doubtful))):
-        found = signed(record.voltage_pu, record.loading, record.monitored)[0]
-        is_alike = record.start in doubtful and np.array_equal(
-            record.state[0], states[record.start]
-        )
-        if not record.solved[0] or (
-            is_alike and (np.abs(found - doubtful[record.start]) > bound).any()
-        ):
+    scale = base.constraints.scale
+    for checked in solve_again(circuit, script.design, statistics.state.copy(), scale, doubtful):
+        if not checked.record.solved[0] or (checked.apart > AGREEMENT * scale).any():
             return None
-        statistics.amend(record, [])
+        statistics.amend(checked.record, [])
     return statistics
 
 

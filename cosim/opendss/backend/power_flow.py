@@ -69,6 +69,11 @@ class OpenDSSPowerFlow:
     def voltage_pu(self) -> Floats:
         return self._run.feeder.voltage_points.read_pu((self._solved_by or self._run).volts())
 
+    def start_near(self, voltage_pu: Floats) -> None:
+        """The next step starts from these voltages, at the angles of the last solution."""
+        points, volts = self._run.feeder.voltage_points, self._run.volts()
+        volts[points.plus] *= voltage_pu / np.maximum(points.read_pu(volts), 1e-9)
+
     def record(self, steps: range, chosen: Iterable[int] | None = None) -> Record:
         circuit, monitors = self._circuit, self._circuit.monitors
         counts = (

@@ -179,6 +179,7 @@ def script_for(
     )
     hour, second = script.clock.hour_and_second(0)
     in_parts = script.clock.has_gaps or len(circuit.fresh_starts) > 1
+    control_rounds = np.clip(round(150 / (damping or USUAL_DAMPING)), 500, 5000)
     master = [
         f"! Compile {_REPLAY} to replay the study, one scenario or month at a time."
         if in_parts
@@ -190,7 +191,7 @@ def script_for(
         # Setting the mode resets the step, the clock and the number, so it comes first.
         "Set mode=yearly",
         f"Set stepsize={horizon.step_s}s number={horizon.steps} hour={hour} sec={second}",
-        f"Set controlmode=static maxcontroliter={np.clip(round(150 / (damping or 0.5)), 500, 5000)}",
+        f"Set controlmode=static maxcontroliter={control_rounds}",
         "Set maxiterations=100 tolerance=1e-6",
         "",
     ]

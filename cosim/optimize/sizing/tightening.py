@@ -10,7 +10,7 @@ from cosim.simulate.statistics import SimulationStatistics
 _LEAST_MARGIN = 2e-3  # in `ConstraintSet.scale`: 2e-5 pu, or 0.02 % of a rating
 _FINEST_BAND_SHARE = 0.3
 _NEAR, _UNSOLVED_MARGIN = 0.5, 0.1  # in `ConstraintSet.scale`
-_MOST_TRIMS = 6
+_MOST_TRIMS, _UNUSED_ROOM = 6, 0.04
 _SOLVED_ENOUGH = 0.95  # of the steps, to say where a design must be cut
 TRIMMING_COST, _GROWING_COST = 3.0, 0.03  # of moving a kW, where one is worth 1
 
@@ -60,10 +60,17 @@ class ConstraintTightening:
         return ceilings, np.clip((allowed + TOLERANCE - ceilings) / 2, 0.0, tolerance)
 
     def trusted(self, passed: Floats, allowed: Floats, baseline: SimulationStatistics) -> Floats:
-        """Of hundreds of values that creep up to their limits, InvControl would take some past."""
-        is_crowded = baseline.envelope.overall > allowed - 2 * self._least
-        most = np.where(is_crowded | (not self.may_trim), np.inf, allowed - 2 * self._least)
-        return np.minimum(passed, most)
+        """Of many values that creep up to their limits, InvControl would take some past.
+
+        So they stop short, except where the bare feeder leaves so little room that the margin
+        would take much of it.
+        """
+        if not self.may_trim:
+            return passed
+        room = allowed - baseline.envelope.overall
+        is_crowded = room < 10 * self._least
+        nearly_all = passed if self._failures > 1 else allowed - _UNUSED_ROOM * room
+        return np.where(is_crowded, nearly_all, np.minimum(passed, allowed - 2 * self._least))
 
     def passed(self, is_refined: bool) -> bool:
         """Returns whether there was slack to give back."""
