@@ -20,6 +20,7 @@ from speed import script_s
 from timing import timed_run
 
 import cosim
+from cosim.optimize.budget import USUAL_BUDGET_S
 
 LARGE_FROM_BUSES, MOST_MB, LEAST_SHARE = 1000, 2000, 0.99
 MOST_PASSES = {"week": 8, "year": 2}
@@ -50,7 +51,8 @@ def measure(name: str, is_large: bool, options: argparse.Namespace, folder: Path
     )
     kw = patient_kw = summary["installed_kw"]
     if options.patient:
-        more = f"[optimize]\ntime_budget_s = {10 * cost.seconds}\ntime_limit_s = 1200\nmax_rounds = 120\n"
+        more = f"[optimize]\ntime_budget_s = {10 * max(cost.seconds, USUAL_BUDGET_S)}\n"
+        more += "time_limit_s = 1200\nmax_rounds = 120\n"
         study.write_text(f"{study.read_text('utf-8')}\n{more}", encoding="utf-8")
         timed_run(study, folder / "patient")
         patient_kw = cosim.open_results(folder / "patient").summary["installed_kw"]

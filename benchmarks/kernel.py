@@ -36,11 +36,16 @@ LEAST_RATIO, TURNS, OPENDSS_STEPS = 30, 4, 48
 
 
 def batched(circuit: Circuit, design: Design, steps: range) -> tuple[float, Record]:
-    """ms for each step."""
-    started = time.process_time()
+    """ms for each step. As for OpenDSS, loading and the first step do not count."""
     with open_power_flow(circuit, search_script_for(circuit, design)) as flow:
+        flow.record(steps[:1])
+        started = time.process_time()
         record = flow.record(steps)
     return 1000 * (time.process_time() - started) / len(steps), record
+
+
+def _show(feeder: str, peer: str, peer_ms: float, ours_ms: float) -> None:
+    print(f"| {feeder} | {peer} | {peer_ms:.3g} | {ours_ms:.3g} | {peer_ms / ours_ms:.1f} |")
 
 
 def against_opendss(name: str, feeders: Path, folder: Path) -> float:
@@ -64,9 +69,7 @@ def against_opendss(name: str, feeders: Path, folder: Path) -> float:
         opendss_ms = 1000 * (time.process_time() - started) / OPENDSS_STEPS
         found.append((opendss_ms, batched(circuit, design, steps)[0]))
     opendss_ms, ours_ms = np.mean(found, axis=0)
-    print(
-        f"| {name} | Tuned OpenDSS | {opendss_ms:.3g} | {ours_ms:.3g} | {opendss_ms / ours_ms:.1f} |"
-    )
+    _show(name, "Tuned OpenDSS", opendss_ms, ours_ms)
     return float(opendss_ms / ours_ms)
 
 
@@ -135,9 +138,7 @@ def against_power_grid_model(folder: Path, buses: int = 1000, steps: int = 1000)
         found.append((peer_ms, ours_ms))
     peer_ms, ours_ms = np.mean(found[1:], axis=0)
     apart = abs(theirs["node"]["u_pu"].min() - record.voltage_pu.min())
-    print(
-        f"| {buses:,} buses | power-grid-model | {peer_ms:.3g} | {ours_ms:.3g} | {peer_ms / ours_ms:.1f} |"
-    )
+    _show(f"{buses:,} buses", "power-grid-model", peer_ms, ours_ms)
     print(f"(Its lowest voltage is {apart:.0e} pu from ours.)")
 
 
