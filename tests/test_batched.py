@@ -99,7 +99,7 @@ def test_every_load_model_below_inside_and_above_its_window(feeder, kind):
         ("", ""),
         ("", "ctprim=100 r=2 x=4 ptphase=max maxtapchange=1"),
         ("", "ctprim=100 ldc_z=4 ptphase=min"),
-        ("", "ctprim=100 r=5 x=5 vlimit=124"),
+        ("", "ctprim=100 r=3 x=3 vlimit=126"),
         ("", "bus=c vlimit=126"),
         ("", "tapwinding=1"),
         ("conns=[delta wye] wdg=2 maxtap=1.025 mintap=0.975 numtaps=8", ""),

@@ -24,6 +24,7 @@ _STEEPER = 1.3  # another step's value may rise faster than that of the worst on
 # Whole runs between sizes that hold, and the node-steps that they may take. Compiling counts as
 # some steps.
 _GAP_RUNS, _GAP_WORK, _COMPILING_STEPS = (2, 40), 2.5e5, 100
+_BATCHED_GAIN = 3
 _BISECTIONS, _CUTS = 8, 6
 
 
@@ -336,4 +337,5 @@ def confirm_deployments(
 
 def _gap_runs(circuit: Circuit, output: Floats, is_exhaustive: bool) -> int:
     work = len(circuit.feeder.node_names) * (np.count_nonzero(output) + _COMPILING_STEPS)
+    work /= 1 if circuit.network is None else _BATCHED_GAIN
     return int(np.clip(_GAP_WORK / work, *_GAP_RUNS)) * (4 if is_exhaustive else 1)
