@@ -337,5 +337,5 @@ def confirm_deployments(
 
 def _gap_runs(circuit: Circuit, output: Floats, is_exhaustive: bool) -> int:
     work = len(circuit.feeder.node_names) * (np.count_nonzero(output) + _COMPILING_STEPS)
-    work /= 1 if circuit.network is None else _BATCHED_GAIN
-    return int(np.clip(_GAP_WORK / work, *_GAP_RUNS)) * (4 if is_exhaustive else 1)
+    most = _GAP_WORK * (1 if circuit.network is None else _BATCHED_GAIN)
+    return int(np.clip(most / work, *_GAP_RUNS)) * (4 if is_exhaustive else 1)
