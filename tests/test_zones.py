@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from replay import broken_limits
+from scaling import street_feeder
 from support import series, study
 
 from cosim.model.connection import Legs, connect
@@ -15,27 +16,6 @@ from cosim.powerflow.step_model import StepModel
 from cosim.powerflow.zones import Zones
 from cosim.simulate.chunks import operating_points
 from cosim.workflows.case import prepare
-
-
-def street_feeder(homes, more=""):
-    """A trunk of 4 homes to a pole, each pole with its own transformer."""
-    rng = np.random.default_rng(0)
-    lines = ["New Circuit.c bus1=p0 basekv=12.47 pu=1.02 MVAsc3=200 MVAsc1=190"]
-    for pole in range(1, homes // 4 + 1):
-        lines += [
-            f"New Line.p{pole} bus1=p{rng.integers(max(pole - 3, 0), pole)} bus2=p{pole} r1=0.1 "
-            "x1=0.15 r0=0.3 x0=0.5 c1=0 c0=0 normamps=300",
-            f"New Transformer.t{pole} phases=1 buses=[p{pole}.{pole % 3 + 1} s{pole}.1] "
-            "kvs=[7.2 0.24] kvas=[50 50] xhl=2 %loadloss=1.4",
-        ]
-        for home in (f"h{pole}_{k}" for k in range(4)):
-            lines += [
-                f"New Line.{home} phases=1 bus1=s{pole}.1 bus2={home}.1 normamps=200 "
-                f"rmatrix=[{rng.uniform(0.02, 0.12):.3f}] xmatrix=[0.01] cmatrix=[0]",
-                f"New Load.{home} phases=1 bus1={home}.1 kv=0.24 kw=3 pf=0.95",
-            ]
-    return "\n".join([*lines, more, "Set voltagebases=[12.47 0.4157]", "CalcVoltageBases"])
-
 
 TIE = "New Line.tie bus1=p3 bus2=p38 r1=1 x1=1 r0=2 x0=3 c1=0 c0=0"
 REGULATOR = """Edit Line.p1 bus1=reg

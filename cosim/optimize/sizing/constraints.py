@@ -75,7 +75,7 @@ class LinearisedConstraints:
         )
         band = bands[plain.steps]
         offsets = np.array([envelope.worst[b] - values[band == b].max(axis=0) for b in band])
-        return replace(plain, offsets=offsets)
+        return replace(plain, offsets=np.nan_to_num(offsets, neginf=0.0))  # none of a band solved
 
     def moved(self, sizes_kw: Floats, models: Sequence[StepModel]) -> "LinearisedConstraints":
         return replace(self, sizes_kw=sizes_kw, models=models)

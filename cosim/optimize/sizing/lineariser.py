@@ -9,6 +9,7 @@ import numpy as np
 from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.connection import Legs
 from cosim.model.design import Design
+from cosim.model.errors import NOT_ONE_BY_ONE, EngineError
 from cosim.model.feeder import Feeder
 from cosim.model.inverter import Control, settled_power
 from cosim.model.profiles import Profiles
@@ -40,6 +41,7 @@ class Lineariser:
         self._legs = Legs.of([site.connection for site in problem.sites])
         is_large = len(problem.sites) > MOST_DENSE_SITES
         self._zones = Zones(feeder, self._legs) if is_large else None
+        self._bare_sensed: dict[int, Floats] = {}
         self._alike: dict[tuple[str, Control, float], list[int]] = defaultdict(list)
         for i, site in enumerate(problem.sites):
             self._alike[site.resource, site.control, site.kva_per_kw].append(i)
@@ -66,6 +68,15 @@ class Lineariser:
             )
             for point in points
         ]
+
+    def sensor_ranges(self, held: HeldControls, steps: Ints) -> Floats:
+        """`HeldControls.ranges` at each of these steps."""
+        new = np.setdiff1d(steps, list(self._bare_sensed)).astype(int)
+        for model in self.at(0 * self._problem.max_kw, new, held.states, held):
+            if model is None:
+                raise EngineError(NOT_ONE_BY_ONE)
+            self._bare_sensed[model.step] = model.sensed
+        return np.array([held.ranges(step, self._bare_sensed[step]) for step in steps.tolist()])
 
     def _per_kw(self, step: int, voltage_pu: Floats) -> Complexes:
         power = np.zeros(len(voltage_pu), dtype=complex)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.model.arrays import Bools, Floats, Ints
+from cosim.model.arrays import Floats
 from cosim.model.errors import NOT_ONE_BY_ONE, EngineError
 from cosim.objectives.objective import QuadraticCost, TypicalStep
 from cosim.objectives.problem import Problem, mean_output
@@ -17,7 +17,7 @@ from cosim.optimize.service import PowerFlowService
 from cosim.optimize.sizing.constraints import LinearisedConstraints
 from cosim.optimize.sizing.findings import HeadroomTables
 from cosim.optimize.sizing.headroom import site_headroom
-from cosim.optimize.sizing.held_controls import HeldControls, tap_moves
+from cosim.optimize.sizing.held_controls import HeldControls
 from cosim.optimize.sizing.lineariser import MOST_DENSE_SITES, Lineariser
 from cosim.optimize.sizing.local_search import PredictedSizes, linear_proposal, refined_proposal
 from cosim.optimize.sizing.model import Deadline, SearchRegion
@@ -27,7 +27,6 @@ from cosim.optimize.sizing.steps import (
     most_steps,
     sizing_bands,
     spanning_steps,
-    steps_at_outputs,
     typical_steps,
 )
 from cosim.optimize.sizing.successive_linearisation import SuccessiveLinearisation
@@ -41,7 +40,6 @@ _MOST_REMEMBERED_STEPS = 24
 _MOST_SOURCE_ROUNDS = 6
 _MANY_REGULATED_SITES = 20
 _MOST_RELEASED_ROUNDS = 3
-_STEPS_PER_MOVE = 100  # a regulator that moves less often counts as still
 
 
 class SizingSearch:
@@ -78,41 +76,24 @@ class SizingSearch:
         self._headroom = HeadroomTables(problem)
         self._forget_passes()
         self._held: HeldControls | None = None
-        self._bare_sensed: dict[int, Floats] = {}
-        self._held_steps: list[int] = []
         self._last_round = problem.max_rounds
         self._linearise_at(bare)
-        is_unsafe = self._linearised.unsafe_regulators(self._allowed)
-        is_still = tap_moves(feeder, baseline.state) * _STEPS_PER_MOVE < profiles.horizon.steps
-        self._hold(is_unsafe & is_still)
-
-    def _hold(self, regulators: Bools) -> None:
-        """Hold these regulators from now on, and with them the capacitors."""
-        if regulators.any():
-            baseline = self._bare.statistics
-            is_held = np.r_[regulators, np.ones(len(baseline.feeder.switched_capacitors), bool)]
-            self._held = HeldControls(baseline.feeder, is_held, baseline.state)
-            self._held_steps = steps_at_outputs(self._output)
-            self._linearise_at(self._bare)
+        if self._best is not None and problem.network == "opendss":
+            is_unsafe = self._linearised.unsafe_regulators(self._allowed)
+            if held := HeldControls.of(feeder, baseline.state, is_unsafe, self._output):
+                self._held = held
+                self._linearise_at(bare)
 
     def _release(self) -> bool:
         """Once the held controls allow no more, see whether it pays to let them move after all."""
         has_rounds = len(self._proposals) < self._problem.max_rounds
         if not (self._held and self._best and has_rounds and self.stop_reason == "converged"):
             return False
-        self._held, self._held_steps, self.stop_reason = None, [], ""
+        self._held, self.stop_reason = None, ""
         self._last_round = len(self._proposals) + _MOST_RELEASED_ROUNDS
         self._tightening.passed(is_refined=False)
         self._linearise_at(self._best)
         return True
-
-    def _sensor_ranges(self, held: HeldControls, steps: Ints) -> Floats:
-        new = np.setdiff1d(steps, list(self._bare_sensed)).astype(int)
-        for model in self._lineariser.at(0 * self._problem.max_kw, new, held.states, held):
-            if model is None:
-                raise EngineError(NOT_ONE_BY_ONE)
-            self._bare_sensed[model.step] = model.sensed
-        return np.array([held.ranges(step, self._bare_sensed[step]) for step in steps.tolist()])
 
     def propose(self) -> list[Proposal]:
         if len(self._proposals) == self._problem.max_rounds and not self.stop_reason:
@@ -186,21 +167,21 @@ class SizingSearch:
                 self._source_margins.widen()
                 self._source_margins.learn(statistics.source_kva)
                 gain = np.inf if len(self._proposals) < _MOST_SOURCE_ROUNDS else gain
-        departures = self._held.departures(statistics.state) if self._held else []
-        if self._held and departures and not evaluation.passes:
+        moved_kw = np.abs(
+            self._sizes_of(evaluation) - self._sizes_of(self._best or self._bare)
+        ).sum()
+        if self._held and not evaluation.passes and self._held.have_moved(statistics.state):
             # The failure says nothing of the design at the baseline's taps.
-            is_known = departures[0] in self._linearised.steps
-            self._held = self._held.widened() if is_known else self._held
-            self._held_steps = list(dict.fromkeys([*self._held_steps, *departures[:2]]))
+            if not self._held.learn(statistics.state, self._linearised.steps):
+                self._tightening.radius_kw = moved_kw / 2
             self._linearise_at(self._linearised_at)
             return
         if evaluation.passes:
             self._best = evaluation if gain > 0 else self._best
             can_ease = self._tightening.passed(is_refined)
         else:
-            move_kw = self._sizes_of(evaluation) - self._sizes_of(self._best or self._bare)
             can_ease = False
-            self._tightening.failed(statistics, self._allowed, is_refined, np.abs(move_kw).sum())
+            self._tightening.failed(statistics, self._allowed, is_refined, moved_kw)
         if is_refined and had_best and gain < _ENOUGH_GAIN and not can_ease:
             self.stop_reason = self.stop_reason or "converged"
         if statistics.solved.all() or self._tightening.can_trim(statistics):
@@ -266,7 +247,7 @@ class SizingSearch:
         if len(chosen) > (most := most_steps(statistics.feeder)):
             chosen = {*covering_steps(statistics, self._allowed, self._bands, most), *hours}
             chosen |= {*(self._source_margins.critical_steps() if self._source_margins else ())}
-        steps = np.array(sorted({*chosen, *self._held_steps}))
+        steps = np.array(sorted({*chosen, *(self._held.steps if self._held else ())}))
         models = self._lineariser.at(sizes_kw, steps, statistics.state, self._held)
         solved = [model for model in models if model is not None]
         if not any(hours.get(model.step, not hours) for model in solved):
@@ -280,7 +261,7 @@ class SizingSearch:
                 statistics.source_kva[linearised.steps],
             )
         if self._held:
-            ranges = self._sensor_ranges(self._held, linearised.steps)
+            ranges = self._lineariser.sensor_ranges(self._held, linearised.steps)
             linearised = replace(linearised, sensor_ranges=ranges)
         self._linearised_at, self._linearised, self._unmodelled = evaluation, linearised, 0.0
         if hours:  # the typical steps miss a part of the cost, which is taken to stay as it is
