@@ -19,7 +19,7 @@ HOMES, MOST_GROWTH = (600, 6000), 14
 
 
 def street_feeder(homes: int, more: str = "", reach: int = 3) -> str:
-    """Four homes to a pole and its transformer. Each pole hangs on one of the last `reach`."""
+    """Four homes to a pole and its transformer. A pole hangs on one of the last `reach`."""
     rng = np.random.default_rng(0)
     lines = ["New Circuit.c bus1=p0 basekv=12.47 pu=1.02 MVAsc3=200 MVAsc1=190"]
     for pole in range(1, homes // 4 + 1):

@@ -136,6 +136,15 @@ def test_capacitors_switch_as_in_opendss(feeder, bank, setting):
     assert len(np.unique(records[0].state[:, 1])) > 1
 
 
+@pytest.mark.parametrize("stated", ["pf=0.85", "kvar=300"])
+def test_a_shape_in_kw_with_no_kvar_at_one_step(feeder, stated):
+    kvar = " ".join("0" if step == 7 else "100" for step in range(40))
+    more = f"""New LoadShape.s npts=40 interval=1 useactual=yes mult=[{"900 " * 40}] qmult=[{kvar}]
+    New Load.m bus1=b kv=12.47 kw=900 yearly=s
+    Edit Load.m {stated}"""
+    assert_alike(both(study(feeder(two_bus(r=2, x=4, more=more)), time=hours(40))))
+
+
 def test_held_controls_stand_still_in_both(feeder):
     master = feeder(two_bus(r=2, x=4, more=REGULATED.format(wound="", setting="")))
     records = both(study(master, profiles={"load": SWINGS}), held=("RegControl.reg",))

@@ -18,7 +18,7 @@ from cosim.simulate.simulator import Simulator, result_of
 from cosim.simulate.statistics import SimulationStatistics
 
 _SAMPLED_SHARE, _SAMPLED_STEPS = 0.005, (24, 200)
-_TIE_PU = 3e-5  # so near its threshold, a control may act either way
+TIE_PU = 3e-5  # so near its threshold, a control may act either way
 _LONGEST_DETOUR = 48  # steps
 _STEPS_PER_TASK = (40, 400)
 
@@ -80,7 +80,7 @@ def cross_check(
         for step, own in zip(at.tolist(), checked, strict=True):
             steps, otherwise = steps + 1, otherwise + own.is_otherwise
             apart = np.maximum(apart, own.apart)
-            if complaint := _complaint(own, statistics):
+            if complaint := complaint_of(own, statistics):
                 complaints.append((step, complaint))
             amended.amend(own.record, [before[k] for k in (step + earlier).tolist() if k >= 0])
     amended.close()
@@ -98,7 +98,7 @@ def cross_check(
 
 def _chosen_steps(statistics: SimulationStatistics) -> Ints:
     """Those near a limit, a control's threshold or an extreme, and a seeded sample of the rest."""
-    is_chosen = statistics.is_near_a_limit | (statistics.clearance < _TIE_PU)
+    is_chosen = statistics.is_near_a_limit | (statistics.clearance < TIE_PU)
     constraints, envelope = statistics.constraints, statistics.envelope
     over = (envelope.overall - statistics.allowed) / constraints.scale
     for own in (constraints.criterion_index == k for k in np.unique(constraints.criterion_index)):
@@ -116,11 +116,11 @@ def _chosen_steps(statistics: SimulationStatistics) -> Ints:
     return np.flatnonzero(is_chosen)
 
 
-def _complaint(checked: SolvedAgain, statistics: SimulationStatistics) -> str | None:
+def complaint_of(checked: SolvedAgain, statistics: SimulationStatistics) -> str | None:
     record, step, constraints = checked.record, checked.record.start, statistics.constraints
     if not record.solved[0]:
         return "OpenDSS does not solve the step"
-    is_tie = statistics.clearance[step] <= _TIE_PU
+    is_tie = statistics.clearance[step] <= TIE_PU
     if checked.detour == _LONGEST_DETOUR or (checked.detour == 1 and not is_tie):
         control = (record.state[0] != statistics.state[step]).argmax()
         return f"{statistics.feeder.control_names[control]} differs"

@@ -174,12 +174,9 @@ class DesignEvaluator:
         simulation = self._simulate(design_script, label)
         stored = partial(read_signed, simulation.series_path)
         with self.reporter.bar(f"{label}: checking in OpenDSS"):
-            check = self.checkpoints.remember(
-                partial(cross_check, self.simulator, simulation.statistics, stored)
-            )
+            check = cross_check(self.simulator, simulation.statistics, stored)
         if check.disagreement is None:
             return replace(simulation, check=check)
-        drop_elements(simulation.series_path)
         self._note(f"{_DISAGREED}: {check.disagreement}")
         return None
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.analysis.hosting.size_search import UNSOLVED
 from cosim.criteria.allowance import window_steps
-from cosim.criteria.constraints import AGREEMENT, TOLERANCE, ConstraintSet, signed
+from cosim.criteria.constraints import TOLERANCE, ConstraintSet, signed
 from cosim.criteria.source import REVERSE_FLOW
 from cosim.model.arrays import Bools, Complexes, Floats
 from cosim.model.design import Design, Unit
@@ -20,11 +20,9 @@ from cosim.opendss.export.circuit import Circuit, DesignScript, fast_script_for,
 from cosim.powerflow.protocol import PowerFlow
 from cosim.simulate.chunks import plan_chunks
 from cosim.simulate.comparison import Comparison
-from cosim.simulate.cross_check import solve_again
+from cosim.simulate.cross_check import TIE_PU, complaint_of, solve_again
 from cosim.simulate.power_flows import open_power_flow, search_script_for
 from cosim.simulate.statistics import SimulationStatistics
-
-_TIE_PU = 3e-6  # so near its threshold, a control may act otherwise in OpenDSS
 
 
 @dataclass(frozen=True)
@@ -134,17 +132,24 @@ def _batched(
             if not record.solved.all():
                 return None
             statistics.add(record)
-            is_doubtful = statistics.is_near_a_limit[record.steps] | (record.clearance < _TIE_PU)
-            is_doubtful[record.unit_kva.real.sum(axis=1).argmax()] = True
+            is_doubtful = statistics.is_near_a_limit[record.steps] | (record.clearance < TIE_PU)
+            for worst in (
+                np.abs(record.unit_kva),
+                record.voltage_pu,
+                -record.voltage_pu,
+                record.loading,
+            ):
+                is_doubtful[worst.max(axis=1, initial=-np.inf).argmax()] = True
             at = np.flatnonzero(is_doubtful & is_checked)
             values = signed(record.voltage_pu[at], record.loading[at], record.monitored[at])
             doubtful |= zip((record.start + at).tolist(), values, strict=True)
     if not doubtful:
         return statistics
     scale = base.constraints.scale
-    for checked in solve_again(circuit, script.design, statistics.state.copy(), scale, doubtful):
-        if not checked.record.solved[0] or (checked.apart > AGREEMENT * scale).any():
-            return None
+    again = solve_again(circuit, script.design, statistics.state, scale, doubtful)
+    if any(complaint_of(checked, statistics) for checked in again):
+        return None
+    for checked in again:
         statistics.amend(checked.record, [])
     return statistics
 

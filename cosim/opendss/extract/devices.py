@@ -41,6 +41,7 @@ class Devices:
     owner: list[int] = field(default_factory=list)  # by leg
     legs: list[dict[str, float]] = field(default_factory=list)
     dependences: dict[VoltageDependence, int] = field(default_factory=dict)
+    telling_steps: set[int] = field(default_factory=set)  # at which some load has a rule of its own
 
     def add(
         self,
@@ -71,38 +72,48 @@ class Devices:
 def add_loads(dss: Engine, devices: Devices, series: SeriesBuilder, ticks: Ints) -> None:
     solution, loads = dss.Solution, dss.Loads
     year, steady = solution.Year(), series.add(np.ones(1))
-    factor = solution.LoadMult() * ((1 + solution.PctGrowth() / 100) ** (year - 1) if year else 1)
+    growth = (1 + solution.PctGrowth() / 100) ** (year - 1) if year else 1.0
+
+    shapes = {name: _columns(dss, name, ticks) for name in _shape_names(dss)}
 
     @cache
-    def shape(name: str) -> tuple[Scaled, Scaled | None, bool]:
-        dss.LoadShape.Name(name)
-        columns = [dss.LoadShape.PMult(), dss.LoadShape.QMult()]
-        has_q = len(columns[1]) == len(columns[0]) and bool(dss.Properties.Value("QMult"))
-        kw, kvar = (series.add(_by_step(np.array(column), ticks)) for column in columns)
-        return kw, kvar if has_q else None, bool(dss.LoadShape.UseActual())
+    def powers(name: str, ratio: float) -> tuple[Scaled, Scaled]:
+        """Where a shape in kW has no kvar, or 0 of it, the load draws `ratio` for each kW."""
+        kw, kvar, is_actual = shapes[name]
+        if not is_actual:
+            return series.add(kw), series.add(kw if kvar is None else kvar)
+        kvar = 0 * kw if kvar is None else kvar
+        devices.telling_steps.update(np.flatnonzero((kvar == 0) & (kw != 0))[:1].tolist())
+        return series.add(kw), series.add(np.where(kvar == 0, ratio * kw, kvar))
 
-    shapes = {name: shape(name) for name in {loads.Yearly() for _ in _each_load(dss)} - {""}}
     for _ in _each_load(dss):
         model, kw, kvar = int(loads.Model()), loads.kW(), loads.kvar()
         has_own_curve = (year and loads.Growth()) or (model == _EXPONENTIAL and loads.CVRCurve())
         refuse([dss.CktElement.Name()] * bool(has_own_curve))
         is_fixed = int(loads.Status()) == _FIXED_STATUS
-        by_kw, by_kvar, is_actual = (
-            (steady, None, False) if is_fixed else shapes.get(loads.Yearly(), (steady, None, False))
-        )
-        if is_actual:
-            active, reactive = by_kw, by_kvar or (by_kw[0], by_kw[1] * _stated_ratio(dss))
+        name, scale = "" if is_fixed else loads.Yearly(), growth * (is_fixed or solution.LoadMult())
+        if name and shapes[name][2]:
+            active, reactive = powers(name, _stated_ratio(dss))
         else:
-            scale = factor / solution.LoadMult() if is_fixed and solution.LoadMult() else factor
-            by_kvar = by_kvar or by_kw
-            active, reactive = (
-                (by_kw[0], by_kw[1] * kw * scale),
-                (by_kvar[0], by_kvar[1] * kvar * scale),
-            )
+            by_kw, by_kvar = powers(name, 0.0) if name else (steady, steady)
+            active = (by_kw[0], by_kw[1] * kw * scale)
+            reactive = (by_kvar[0], by_kvar[1] * kvar * scale)
         reactive = (steady[0], kvar) if model in _HELD_VARS else reactive
-        devices.add(
-            dss, loads.IsDelta(), loads.kV(), _load_dependence(dss, model), active, reactive
-        )
+        dependence = _load_dependence(dss, model)
+        devices.add(dss, loads.IsDelta(), loads.kV(), dependence, active, reactive)
+
+
+def _shape_names(dss: Engine) -> list[str]:
+    return sorted({dss.Loads.Yearly() for _ in _each_load(dss)} - {""})
+
+
+def _columns(dss: Engine, name: str, ticks: Ints) -> tuple[Floats, Floats | None, bool]:
+    """A shape's two columns by step, and whether they are in kW and kvar."""
+    dss.LoadShape.Name(name)
+    kw, kvar = np.array(dss.LoadShape.PMult()), np.array(dss.LoadShape.QMult())
+    has_kvar = len(kvar) == len(kw) and (len(kw) > 1 or bool(dss.Properties.Value("QMult")))
+    is_actual = bool(dss.LoadShape.UseActual())
+    return _by_step(kw, ticks), _by_step(kvar, ticks) if has_kvar else None, is_actual
 
 
 def _each_load(dss: Engine) -> Iterator[None]:
@@ -119,7 +130,7 @@ def _by_step(by_tick: Floats, ticks: Ints) -> Floats:
 
 
 def _stated_ratio(dss: Engine) -> float:
-    """kvar for each kW of a shape in kW alone, which only a load defined by its pf draws."""
+    """kvar for each kW where a shape in kW gives none, which only a load defined by its pf draws."""
     factor = dss.Loads.PF()
     is_stated = '"PF"' in dss.Element.ToJSON() and factor
     return float(np.sign(factor) * np.sqrt(1 / factor**2 - 1)) if is_stated else 0.0

@@ -161,7 +161,8 @@ class _Reader:
         """The devices that draw another power in the engine, inside their window or outside it."""
         names, handles = self._devices.names, np.array(self._devices.handles, np.int32)
         differs, spread = np.zeros(len(names), bool), np.random.default_rng(0).uniform
-        for step in {0, len(self._steps) // 2, self._fullest_step} if names else ():
+        steps = {0, len(self._steps) // 2, self._fullest_step, *self._devices.telling_steps}
+        for step in steps if names else ():
             volts = (
                 self._volts * np.array(_TRIED_PU)[:, None] * spread(0.99, 1.01, len(self._volts))
             )

@@ -35,7 +35,10 @@ def covering_steps(
 
     A step stands for its whole band of output, so a band's second step counts for less.
     """
-    envelope, lit = statistics.envelope, np.flatnonzero((bands == bands.max()) & statistics.solved)
+    envelope, lit = (
+        statistics.envelope,
+        np.flatnonzero((bands == bands[statistics.solved].max()) & statistics.solved),
+    )
     nearness = (envelope.worst - allowed) / statistics.constraints.scale
     band, each = nearness.argmax(axis=0), np.arange(len(allowed))
     stake = np.clip(1 + nearness[band, each] / _NEAR, 0, 1) ** 4 + 10 * (nearness[band, each] > 0)
