@@ -24,8 +24,8 @@ def street_feeder(homes: int, more: str = "", reach: int = 3) -> str:
     lines = ["New Circuit.c bus1=p0 basekv=12.47 pu=1.02 MVAsc3=200 MVAsc1=190"]
     for pole in range(1, homes // 4 + 1):
         lines += [
-            f"New Line.p{pole} bus1=p{rng.integers(max(pole - reach, 0), pole)} bus2=p{pole} r1=0.1 "
-            "x1=0.15 r0=0.3 x0=0.5 c1=0 c0=0 normamps=300",
+            f"New Line.p{pole} bus1=p{rng.integers(max(pole - reach, 0), pole)} bus2=p{pole} "
+            "r1=0.1 x1=0.15 r0=0.3 x0=0.5 c1=0 c0=0 normamps=300",
             f"New Transformer.t{pole} phases=1 buses=[p{pole}.{pole % 3 + 1} s{pole}.1] "
             "kvs=[7.2 0.24] kvas=[50 50] xhl=2 %loadloss=1.4",
         ]

@@ -149,3 +149,12 @@ def test_each_customer_at_a_bus_gets_its_own_roof_and_phases(run, validate, feed
     results = run(asked)
     assert results.design[["customer", "kw"]].values.tolist() == [["shop2", 20]]
     assert validate(asked, results.design).passed
+
+
+def test_a_unity_power_factor_overrules_that_of_a_metered_load(validate, feeder):
+    master = feeder(two_bus(more="Edit Load.b pf=0.8"))
+    table = [{"name": "Works", "loads": "b", "power_factor": 1}]
+    asked = study(master, profiles={"loads_kw": wide(Works=[80, 40])}, customers={"table": table})
+    drawn = validate(asked).timeseries
+    assert drawn["demand_kw"].values.ravel() == pytest.approx([80, 40], abs=1e-3)
+    assert drawn["demand_kvar"].values.ravel() == pytest.approx([0, 0], abs=1e-3)

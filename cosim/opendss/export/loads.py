@@ -42,6 +42,8 @@ def write_loads(
             kw = values * asked.served
             columns = {"mult": kw, "qmult": kw * kvar_per_kw}
             script.shape("New", f"LoadShape.{shape}", columns, " useactual=yes")
+            # Where a shape has no vars, a load that is defined by its pf would draw that.
+            words += [f"kW={number(load.kw)} kvar=0"] * (not kvar_per_kw)
         elif asked.kvar_per_kw is not None or 0 < asked.served < 1:
             if values is None and profiles.load is None and load.name in feeder_shapes.actual_loads:
                 raise InputError(

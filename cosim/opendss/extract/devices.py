@@ -130,7 +130,7 @@ def _by_step(by_tick: Floats, ticks: Ints) -> Floats:
 
 
 def _stated_ratio(dss: Engine) -> float:
-    """kvar for each kW where a shape in kW gives none, which only a load defined by its pf draws."""
+    """kvar for each kW where a shape in kW gives none. Only a load defined by pf has any."""
     factor = dss.Loads.PF()
     is_stated = '"PF"' in dss.Element.ToJSON() and factor
     return float(np.sign(factor) * np.sqrt(1 / factor**2 - 1)) if is_stated else 0.0
