@@ -20,6 +20,7 @@ from cosim.simulate.envelope import Envelope
 
 EXTREMES = ("voltage_min", "voltage_max", "transformer_loading_max", "line_loading_max")
 _SOURCE_SCALE = 0.1
+_DOUBT_PER_SWING = 0.05
 _BLOCK_VALUES = 400_000  # fit the cache
 
 
@@ -58,6 +59,7 @@ class SimulationStatistics:
         self.fell_back = np.zeros(steps, bool)
         self.clearance = np.full(steps, np.nan)
         self.is_near_a_limit = np.zeros(steps, bool)  # for a cross-check
+        self._lowest = np.full(count, np.inf)  # while near its limit
         self.any_violation = np.zeros(steps, bool)
         self._any_failing = np.zeros(steps, bool)
         self.extremes = np.full((len(EXTREMES), steps), np.nan, np.float32)
@@ -142,13 +144,22 @@ class SimulationStatistics:
             np.maximum(highest, series[record.solved].max(axis=0, initial=0), out=highest)
 
     def _is_near(self, values: Floats) -> Bools:
-        """A value that hardly moves, such as a stiff source's, is as much less in doubt."""
+        """A value that hardly moves, such as a stiff source's, is as much less in doubt.
+
+        Each step at which it comes higher than ever then speaks for the others.
+        """
         constraints, highest = self.constraints, values.max(axis=0)
         is_open = self.allowed == constraints.allowed_to_the_baseline
         bounds = np.where(is_open, constraints.limit, self.allowed) + TOLERANCE
         at = np.flatnonzero(highest > bounds - AGREEMENT * constraints.scale)
-        doubt = np.minimum(AGREEMENT * constraints.scale[at], 0.05 * np.ptp(values[:, at], axis=0))
-        return (np.abs(values[:, at] - bounds[at]) < doubt).any(axis=1)
+        apart, doubt = values[:, at] - bounds[at], AGREEMENT * constraints.scale[at]
+        before = self.envelope.worst[:, at].max(axis=0)
+        self._lowest[at] = np.minimum(self._lowest[at], values[:, at].min(axis=0))
+        swing = np.maximum(before, highest[at]) - self._lowest[at]
+        is_near = (np.abs(apart) < np.minimum(doubt, _DOUBT_PER_SWING * swing)).any(axis=1)
+        is_higher = (highest[at] > before) & (apart.max(axis=0) < doubt)
+        is_near[apart[:, is_higher].argmax(axis=0)] = True
+        return is_near
 
     def copy(self) -> "SimulationStatistics":
         twin = copy.copy(self)
