@@ -220,6 +220,11 @@ class Feeder:
         return self.buses[self.node_names[node_index - 1].rpartition(".")[0]]
 
     @property
+    def switched_elements(self) -> set[str]:
+        """Those whose admittance a control changes."""
+        return {*(own.transformer for own in self.regulators), *self.switched_capacitors}
+
+    @property
     def control_names(self) -> tuple[str, ...]:
         """In the order of a state."""
         return (*(regulator.name for regulator in self.regulators), *self.switched_capacitors)

@@ -10,6 +10,7 @@ from cosim.model.der import KINDS
 from cosim.model.design import Unit
 from cosim.model.feeder import Device
 from cosim.model.horizon import Horizon
+from cosim.model.inverter import settled_power
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,12 @@ class Profiles:
         if unit.schedule_kw is not None:
             return unit.schedule_kw[steps]
         return unit.kw * self.per_kw(self.resource_of(unit))[steps]
+
+    def uncurved_pu(self, unit: Unit) -> tuple[Floats, Floats]:
+        """P and Q in pu of kVA, of a unit that does not follow the voltage."""
+        power_pu = settled_power(unit.control, self.offered_kw(unit) / unit.kva, np.ones(1))
+        kvar_pu = power_pu.imag if unit.schedule_kvar is None else unit.schedule_kvar / unit.kva
+        return power_pu.real, kvar_pu
 
     def available_kw(self, unit: Unit, steps: slice = slice(None)) -> Floats:
         """The same before a schedule curtails the sun or the wind."""

@@ -147,7 +147,7 @@ class Problem:
         for i, site in enumerate(self.sites):
             if site.model:
                 tidy_kw[i] = round(round(tidy_kw[i] / site.min_kw) * site.min_kw, 9)
-        for group in self.groups:
+        for group in (group for group in self.groups if group.min_total_kw):
             for i in (i for i in group.sites if tidy_kw[i] > 0 and not self.sites[i].model):
                 short_kw = (
                     np.ceil((group.min_total_kw - tidy_kw[group.sites].sum()) * 1000 - 1e-6) / 1000

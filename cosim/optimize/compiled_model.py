@@ -102,16 +102,18 @@ class CompiledModel:
         rows = sparse.coo_array((factors[at], (at[0], columns[at])), (len(columns), self.width))
         return self.add_rows(rows, -np.inf, np.inf)
 
-    def start_basic(self, columns: Ints, rows: Ints) -> None:
-        """Start these free columns in the basis, in place of the equations that define them."""
+    def start_from(self, basic_columns: Ints, binding_rows: Ints) -> None:
+        """Put these into the basis, and those out of it. HiGHS mends one that is not square."""
         status, basis = highspy.HighsBasisStatus, self.highs.getBasis()
         if not basis.valid:
             self.highs.setBasis()
             basis = self.highs.getBasis()
         by_column, by_row = basis.col_status, basis.row_status
-        for column, row in zip(columns.tolist(), rows.tolist(), strict=True):
-            by_column[column], by_row[row] = status.kBasic, status.kLower
-        basis.col_status, basis.row_status = by_column, by_row
+        for column in basic_columns.tolist():
+            by_column[column] = status.kBasic
+        for row in binding_rows.tolist():
+            by_row[row] = status.kUpper
+        basis.col_status, basis.row_status, basis.alien = by_column, by_row, True
         self.highs.setBasis(basis)
 
     def placed(self, factors: Sparse, columns: Ints) -> Sparse:

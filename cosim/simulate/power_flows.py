@@ -32,8 +32,7 @@ def search_script_for(circuit: Circuit, design: Design, held: tuple[str, ...] = 
 
 
 def uncovered_upgrades(circuit: Circuit, design: Design) -> tuple[str, ...]:
-    feeder = circuit.feeder
-    switched = {*(own.transformer for own in feeder.regulators), *feeder.switched_capacitors}
+    switched = circuit.feeder.switched_elements
     return tuple(upgrade.element for upgrade in design.upgrades if upgrade.element in switched)
 
 

@@ -51,10 +51,14 @@ def _shown(value: Any) -> Any:
     return value if isinstance(value, int | float | str) else str(value)
 
 
+def _blank_row(number: int, case: BatchCase) -> dict[str, Any]:
+    outcome = {"command": None, "verdict": "error", "reason": None, "folder": None}
+    return {"case": number, **names_of(case), **outcome}
+
+
 def run_case(number: int, case: BatchCase, folder: Path, client: Client) -> dict[str, Any]:
     started = time.perf_counter()
-    row = {"case": number, **names_of(case)}
-    row |= {"command": None, "verdict": "error", "reason": None, "folder": None}
+    row = _blank_row(number, case)
     name, label = f"{CASES}/{number:03}-", re.sub(r"[^A-Za-z0-9]+", "-", label_of(case)).strip("-")
     name += label[: room_for_a_name(folder / name, _LONGEST_LABEL)]
     try:
@@ -114,5 +118,4 @@ def run_case_alone(
 
 
 def crashed_row(number: int, case: BatchCase, error: CosimError) -> dict[str, Any]:
-    row = {"case": number, **names_of(case), "command": None, "verdict": "unsolved"}
-    return row | {"reason": str(error), "folder": None, "seconds": None}
+    return _blank_row(number, case) | {"verdict": "unsolved", "reason": str(error), "seconds": None}

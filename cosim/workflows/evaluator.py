@@ -113,7 +113,9 @@ class DesignEvaluator:
         self.allowed: Floats = (
             case.constraints.allowed_to_the_baseline if allowed is None else allowed
         )
+        self._is_on_baseline = True
         self.baseline = self.simulate(Design(), "Baseline")
+        self._is_on_baseline = False
         if allowed is None:
             self._take_baseline()
 
@@ -178,6 +180,7 @@ class DesignEvaluator:
         if check.disagreement is None:
             return replace(simulation, check=check)
         self._note(f"{_DISAGREED}: {check.disagreement}")
+        drop_elements(simulation.series_path)
         return None
 
     def read_network(self) -> None:
@@ -192,7 +195,7 @@ class DesignEvaluator:
 
     def _simulate(self, design_script: DesignScript, label: str) -> Simulation:
         case, circuit, design = self.case, self.case.circuit, design_script.design
-        is_baseline = not hasattr(self, "baseline")
+        is_baseline = self._is_on_baseline
         allowed = case.constraints.after_upgrades(design.upgrades, self.allowed)
         constraints = case.constraints if is_baseline else self.constraints_for(allowed)
         statistics = SimulationStatistics(
@@ -266,5 +269,6 @@ def _digest(design_script: DesignScript) -> str:
     """Only InvControl's files hold the sizes and the schedules."""
     design = design_script.design
     units = [(u.name, u.kw, u.kva, u.kwh, u.schedule_kw, u.schedule_kvar) for u in design.units]
-    whole = [dict(design_script.files), units, [(own.element, own.kva) for own in design.upgrades]]
+    upgrades = [(own.element, own.kva) for own in design.upgrades]
+    whole = [dict(design_script.files), design_script.is_batched, units, upgrades]
     return str(tokenize(json.dumps(whole, default=tokenize)))

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import accumulate
 
 from cosim.inputs.resolve.controls import resolve_control
@@ -117,7 +117,7 @@ class _Table:
         self._table = table = self._asked.candidates[number]
         self._community, self._load_points = community, load_points(feeder)
         self._loads = {load.name: load for load in feeder.loads}
-        self._place = partial(source_of(study).place, "optimize", "candidates", number)
+        self._place = cache(partial(source_of(study).place, "optimize", "candidates", number))
         self._check_search()
         self._control = resolve_control(
             *(study, self._place(), table.control, table.curve, table.priority),

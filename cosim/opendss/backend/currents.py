@@ -24,10 +24,7 @@ class Currents:
         feeder = run.feeder
         self._run, self._branches, self._reads = run, feeder.branches, 0
         self._is_trusted = len(feeder.branches.conductor_node) >= _LARGE_FROM
-        moving = {
-            *(regulator.transformer for regulator in feeder.regulators),
-            *feeder.switched_capacitors,
-        }
+        moving = feeder.switched_elements
         self._moving = {k.name: k.conductors.ravel() for k in feeder.links if k.name in moving}
         self._in_series = np.zeros(len(feeder.branches.conductor_node), bool)
         for link in feeder.links if self._is_trusted else ():

@@ -15,7 +15,6 @@ from cosim.model.inverter import (
     NO_VARS_BELOW_PU,
     WINDOW_PU,
     Control,
-    settled_power,
 )
 from cosim.model.profiles import Profiles
 from cosim.model.upgrades import UPGRADE_KINDS
@@ -112,15 +111,12 @@ def _shape(unit: Unit, profiles: Profiles) -> dict[str, np.ndarray]:
             if schedule_kw is None
             else schedule_kw / (unit.kw or 1.0)
         }
-    offered_pu = profiles.offered_kw(unit) / unit.kva
     if kind == "Storage" and unit.control.follows_voltage:
+        offered_pu = profiles.offered_kw(unit) / unit.kva
         return {"mult": np.where(offered_pu == 0, _BARELY, np.clip(offered_pu, -1, 1))}
     # Neither class is held to its kVA here, so the shape is.
-    power_pu = settled_power(unit.control, offered_pu, np.ones(1))
-    if kind == "Storage":
-        return {"mult": power_pu.real}
-    kvar_pu = power_pu.imag if unit.schedule_kvar is None else unit.schedule_kvar / unit.kva
-    return {"mult": power_pu.real, "qmult": kvar_pu}
+    kw_pu, kvar_pu = profiles.uncurved_pu(unit)
+    return {"mult": kw_pu} if kind == "Storage" else {"mult": kw_pu, "qmult": kvar_pu}
 
 
 def _wiring(connection: Connection) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from cosim.model.arrays import Complexes, Ints
 from cosim.model.feeder import Regulator
 from cosim.opendss.backend.stepping import Stepper
-from cosim.opendss.engine import Engine, activate, each, numbers
+from cosim.opendss.engine import activate, each, numbers
 from cosim.opendss.extract.coverage import refuse
 from cosim.opendss.reader.wiring import terminal_admittance
 from cosim.powerflow.batched import network
@@ -21,19 +21,6 @@ _MEASURES = dict(
 )
 _WHOLE_MATRIX = 1
 Row = dict[str, float]
-
-
-def conductors_by_element(dss: Engine) -> dict[str, Ints]:
-    """(terminal, conductor), by the lower-case name of each power delivery element."""
-    pd = dss.PDElements
-    if not pd.Count():
-        return {}
-    terminals, widths = np.array(pd.AllNumTerminals()), np.array(pd.AllNumConductors())
-    ends = np.cumsum(terminals * widths)
-    return {
-        name.lower(): np.arange(end - count * width, end).reshape(count, width)
-        for name, end, count, width in zip(pd.AllNames(), ends, terminals, widths, strict=True)
-    }
 
 
 def read_controls(run: Stepper, conductors: Mapping[str, Ints]) -> Controls:

@@ -1,6 +1,5 @@
 """Loads, PV and generators as legs, each with its series and its voltage dependence."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -86,7 +85,7 @@ def add_loads(dss: Engine, devices: Devices, series: SeriesBuilder, ticks: Ints)
         devices.telling_steps.update(np.flatnonzero((kvar == 0) & (kw != 0))[:1].tolist())
         return series.add(kw), series.add(np.where(kvar == 0, ratio * kw, kvar))
 
-    for _ in _each_load(dss):
+    for _ in loads:  # without the engine's slow look-up by name
         model, kw, kvar = int(loads.Model()), loads.kW(), loads.kvar()
         has_own_curve = (year and loads.Growth()) or (model == _EXPONENTIAL and loads.CVRCurve())
         refuse([dss.CktElement.Name()] * bool(has_own_curve))
@@ -104,7 +103,7 @@ def add_loads(dss: Engine, devices: Devices, series: SeriesBuilder, ticks: Ints)
 
 
 def _shape_names(dss: Engine) -> list[str]:
-    return sorted({dss.Loads.Yearly() for _ in _each_load(dss)} - {""})
+    return sorted({load.Yearly() for load in dss.Loads} - {""})
 
 
 def _columns(dss: Engine, name: str, ticks: Ints) -> tuple[Floats, Floats | None, bool]:
@@ -114,14 +113,6 @@ def _columns(dss: Engine, name: str, ticks: Ints) -> tuple[Floats, Floats | None
     has_kvar = len(kvar) == len(kw) and (len(kw) > 1 or bool(dss.Properties.Value("QMult")))
     is_actual = bool(dss.LoadShape.UseActual())
     return _by_step(kw, ticks), _by_step(kvar, ticks) if has_kvar else None, is_actual
-
-
-def _each_load(dss: Engine) -> Iterator[None]:
-    """Make each enabled one active, without the engine's slow look-up by name."""
-    more = dss.Loads.First()
-    while more:
-        yield None
-        more = dss.Loads.Next()
 
 
 def _by_step(by_tick: Floats, ticks: Ints) -> Floats:

@@ -14,9 +14,10 @@ from cosim.model.design import Design
 from cosim.opendss.backend.stepping import Stepper, stepper
 from cosim.opendss.engine import activate, as_complex, each, primitive_admittance
 from cosim.opendss.export.circuit import Circuit, script_for
-from cosim.opendss.extract.controls import conductors_by_element, read_controls
+from cosim.opendss.extract.controls import read_controls
 from cosim.opendss.extract.coverage import NotCoveredError, refuse, refuse_other_classes
 from cosim.opendss.extract.devices import Devices, add_generation, add_loads
+from cosim.opendss.reader.wiring import conductors_by_element
 from cosim.powerflow.batched.equations import Equations, incidence
 from cosim.powerflow.batched.network import LEG, SOURCE, Network, SeriesBuilder, table
 from cosim.powerflow.batched.solver import Solver
@@ -48,7 +49,7 @@ class _Reader:
         self._steps = np.arange(circuit.profiles.horizon.steps)
         self._ticks = circuit.clock.ticks(len(self._steps))
         self._series, self._devices = SeriesBuilder(), Devices()
-        self._conductors = conductors_by_element(run.dss)
+        self._conductors = {k.lower(): own for k, own in conductors_by_element(run.dss).items()}
         self._controls = read_controls(run, self._conductors)
         self._fullest_step = 0
 

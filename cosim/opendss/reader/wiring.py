@@ -46,14 +46,23 @@ class Delivery(Element):
         return self.first_conductor + np.arange(self.nodes.size).reshape(self.nodes.shape)
 
 
-def deliveries(dss: Engine) -> tuple[list[Delivery], int]:
-    """The enabled power delivery elements, and the number of conductors with the disabled."""
+def conductors_by_element(dss: Engine) -> dict[str, Ints]:
+    """(terminal, conductor), for each power delivery element. The disabled are numbered too."""
     pd = dss.PDElements
     if not pd.Count():
-        return [], 0
-    sizes = np.asarray(pd.AllNumConductors()) * np.asarray(pd.AllNumTerminals())
-    found = []
-    for name, first in zip(pd.AllNames(), np.cumsum(sizes) - sizes, strict=True):
+        return {}
+    terminals, widths = np.array(pd.AllNumTerminals()), np.array(pd.AllNumConductors())
+    ends = np.cumsum(terminals * widths)
+    return {
+        name: np.arange(end - count * width, end).reshape(count, width)
+        for name, end, count, width in zip(pd.AllNames(), ends, terminals, widths, strict=True)
+    }
+
+
+def deliveries(dss: Engine) -> tuple[list[Delivery], int]:
+    """The enabled power delivery elements, and the number of conductors with the disabled."""
+    conductors, found = conductors_by_element(dss), []
+    for name, own in conductors.items():
         activate(dss, name)
         active = dss.CktElement
         if not active.Enabled():
@@ -65,13 +74,13 @@ def deliveries(dss: Engine) -> tuple[list[Delivery], int]:
                 active.NumPhases(),
                 _nodes(dss),
                 tuple(numbers(dss.Properties.Value("kVs"))) if has_windings else (),
-                int(first),
+                int(own[0, 0]),
                 terminal_admittance(dss),
                 any(active.IsOpen(t + 1, 0) for t in range(active.NumTerminals())),
                 _line_km(dss, name) if name.startswith("Line.") else 0.0,
             )
         )
-    return found, int(sizes.sum())
+    return found, sum(own.size for own in conductors.values())
 
 
 def terminal_admittance(dss: Engine) -> Complexes:

@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 
 from cosim.model.arrays import Floats
 from cosim.objectives.problem import Problem
+from cosim.optimize.blocks.expressions import series
 
 
 def choice_sites(problem: Problem) -> list[int]:
@@ -91,8 +92,10 @@ def add_distance(model: Any, name: str, centre_kw: Floats) -> Any:
     """An expression for the kW added and removed, over all sites, relative to a design."""
     block, sites = pyo.Block(), range(len(centre_kw))
     model.add_component(name, block)
-    block.added_kw = pyo.Var(sites, domain=pyo.NonNegativeReals)
-    block.removed_kw = pyo.Var(sites, domain=pyo.NonNegativeReals)
+    # These bounds change nothing, but let the dual simplex method start from any basis.
+    low_kw, high_kw = np.array([size.bounds for size in model.size_kw.values()]).T - centre_kw
+    series(block, "added_kw", len(sites), upper=np.maximum(high_kw, 0.0))
+    series(block, "removed_kw", len(sites), upper=np.maximum(-low_kw, 0.0))
     block.move_balance = pyo.Constraint(
         sites,
         rule=lambda b, i: model.size_kw[i] - b.added_kw[i] + b.removed_kw[i] == float(centre_kw[i]),

@@ -154,7 +154,8 @@ class LinearisedConstraints:
         """Of these (step, constraint) pairs, by site alone."""
         found, sites = np.zeros((len(rows), len(sizes_kw))), np.arange(len(sizes_kw))
         for row in np.unique(rows).tolist():
-            own = self.sparse_rows(row, sizes_kw, self.offsets, constraints[rows == row])[0]
+            items = self.worst_items(row, sizes_kw, constraints[rows == row])
+            own = self.sparse_rows(row, sizes_kw, self.offsets, items)[0]
             found[rows == row] = own[:, sites].toarray()
             if self.is_in_zones:
                 found[rows == row] += self.models[row].condensed.through_states(own)
@@ -191,7 +192,10 @@ class LinearisedConstraints:
         return (self.offsets + self._lifts)[:, : 2 * self.constraints.point_count]
 
     def values(self, sizes_kw: Floats) -> Floats:
-        return np.array([self._predict(row, sizes_kw)[0] for row in range(len(self.models))])
+        return np.array([self.values_at(row, sizes_kw) for row in range(len(self.models))])
+
+    def values_at(self, row: int, sizes_kw: Floats) -> Floats:
+        return self._predict(row, sizes_kw)[0]
 
     def over(self, sizes_kw: Floats, ceilings: Floats) -> Floats:
         """How far each constraint is past its ceiling, in `ConstraintSet.scale`."""
@@ -217,44 +221,68 @@ class LinearisedConstraints:
             return sizes_kw
         return np.r_[sizes_kw, self.models[row].condensed.states_after(sizes_kw - self.sizes_kw)]
 
-    def sparse_rows(
-        self, row: int, sizes_kw: Floats, ceilings: Floats, constraints: Ints
-    ) -> tuple[Sparse, Floats]:
-        """slopes @ `with_states` <= bounds, for these constraints at one step.
+    @cached_property
+    def item_constraint(self) -> Ints:
+        """An *item* is a voltage's constraint, or after those, one flow of some element."""
+        return np.r_[: 2 * self.constraints.point_count, self.constraints.row_constraint]
 
-        They are in units of `ConstraintSet.scale`. A loading's is the tangent nearest `sizes_kw`.
+    def worst_items(self, row: int, sizes_kw: Floats, constraints: Ints) -> Ints:
+        voltages, by_flow = 2 * self.constraints.point_count, self._predict(row, sizes_kw)[1]
+        flows = np.lexsort((-by_flow, self.constraints.row_constraint))[self.constraints.first_row]
+        return np.r_[:voltages, voltages + flows][constraints]
+
+    def items_over(self, row: int, sizes_kw: Floats, ceilings: Floats) -> Floats:
+        """`over` at one step, by item."""
+        by_constraint, by_flow, _ = self._predict(row, sizes_kw)
+        values, at = (
+            np.r_[by_constraint[: 2 * self.constraints.point_count], by_flow],
+            self.item_constraint,
+        )
+        return (values - ceilings[row, at]) / self.constraints.scale[at]
+
+    def sparse_rows(
+        self, row: int, sizes_kw: Floats, ceilings: Floats, items: Ints
+    ) -> tuple[Sparse, Floats]:
+        """slopes @ `with_states` <= bounds, for these items at one step.
+
+        They are in units of `ConstraintSet.scale`. A flow's is the tangent nearest `sizes_kw`.
         """
         model, points = (self.classic_steps or self.models)[row], self.constraints.point_count
-        order = np.argsort(constraints >= 2 * points, kind="stable")
-        voltages, others = np.split(
-            constraints[order], [np.count_nonzero(constraints < 2 * points)]
-        )
-        by_constraint, by_flow, flows = self._predict(row, sizes_kw)
-        owner = self.constraints.row_constraint
-        worst = np.lexsort((-by_flow, owner))[self.constraints.first_row[others - 2 * points]]
-        along = direction(flows[worst], self.constraints.row_uses_real_part[worst])
+        order = np.argsort(items >= 2 * points, kind="stable")
+        voltages, others = np.split(items[order], [np.count_nonzero(items < 2 * points)])
+        _, by_flow, flows = self._predict(row, sizes_kw)
+        at = others - 2 * points
+        along = direction(flows[at], self.constraints.row_uses_real_part[at])
         if isinstance(model, StepModel) and self.is_in_zones:
-            rise, growth = model.voltage_rows(voltages % points), model.flow_rows(worst, along)
+            rise, growth = model.voltage_rows(voltages % points), model.flow_rows(at, along)
         else:
             rise = sparse.csr_array(model.voltage_slopes(voltages % points))
-            growth = sparse.csr_array(model.flow_slopes(worst, along))
+            growth = sparse.csr_array(model.flow_slopes(at, along))
         # A voltage follows its tangent along a curve, so its limit is one on the tangent.
         sign = np.where(voltages < points, 1.0, -1.0)
         limit_pu = sign * (ceilings[row, voltages] - self._voltage_offsets[row, voltages])
         at_start = rise[:, : len(sizes_kw)] @ self.sizes_kw
         bounds = np.r_[
             sign * (model.tangent_to(voltages % points, limit_pu) + at_start),
-            ceilings[row, others]
-            - by_constraint[others]
+            ceilings[row, self.item_constraint[others]]
+            - by_flow[at]
             + growth @ self.with_states(row, sizes_kw),
         ]
         slopes = sparse.vstack([scaled_rows(sign, rise), growth], "csr")
-        back, scale = np.argsort(order), self.constraints.scale[constraints]
+        back, scale = np.argsort(order), self.constraints.scale[self.item_constraint[items]]
         return scaled_rows(1 / scale, slopes[back]), bounds[back] / scale
 
     def _predict(self, row: int, sizes_kw: Floats) -> tuple[Floats, Floats, Complexes]:
-        voltage_pu, flows = (self.classic_steps or self.models)[row].after(sizes_kw - self.sizes_kw)
-        return *self._lifted(row, voltage_pu, flows), flows
+        """The last answer for each step is kept, since finding rows and making them both ask."""
+        if row not in self._last or not np.array_equal(self._last[row][0], sizes_kw):
+            model = (self.classic_steps or self.models)[row]
+            voltage_pu, flows = model.after(sizes_kw - self.sizes_kw)
+            self._last[row] = (sizes_kw.copy(), *self._lifted(row, voltage_pu, flows), flows)
+        return self._last[row][1:]
+
+    @cached_property
+    def _last(self) -> dict[int, tuple[Floats, Floats, Floats, Complexes]]:
+        return {}
 
     def _lifted(self, row: int, voltage_pu: Floats, flows: Complexes) -> tuple[Floats, Floats]:
         """By constraint, and by flow."""

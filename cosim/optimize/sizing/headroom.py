@@ -85,12 +85,9 @@ def _changes(
             yield block, points, rise, flows, flow_change
         return
     condensed, probe_kw = model.condensed, np.full(len(sites), _PROBE_KW / len(sites))
-    growth = (
-        linearised.values(linearised.sizes_kw + probe_kw)[row]
-        - linearised.values(linearised.sizes_kw)[row]
-    )
+    now, then = (linearised.values_at(row, linearised.sizes_kw + kw) for kw in (0, probe_kw))
     is_tight = np.zeros(len(room), bool)
-    is_tight[np.argsort(_until(room, growth), kind="stable")[:_TIGHTEST]] = True
+    is_tight[np.argsort(_until(room, then - now), kind="stable")[:_TIGHTEST]] = True
     tight = (
         is_tight[points] | is_tight[len(points) + points],
         is_tight[constraints.row_constraint],

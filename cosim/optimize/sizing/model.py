@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 import pyomo.environ as pyo
 
-from cosim.model.arrays import Floats
+from cosim.model.arrays import Floats, Ints
 from cosim.objectives.objective import QuadraticCost
 from cosim.objectives.problem import Problem
 from cosim.optimize.blocks.expressions import dot
@@ -34,6 +34,14 @@ _FIRST_TANGENTS = np.sqrt(2 * _CURVED_COST) * 2.0 ** -np.arange(0, 6)
 
 
 @dataclass(frozen=True)
+class Vertex:
+    """Of a linear program. The next one, around its solution, starts there."""
+
+    sites: Ints  # whose sizes the limits settle, and not their bounds
+    items: Ints  # of `LinearisedConstraints`, that bind
+
+
+@dataclass(frozen=True)
 class SearchRegion:
     """Where one solve may look."""
 
@@ -45,6 +53,7 @@ class SearchRegion:
     radius_kw: float = np.inf
     move_cost: float = 0.0  # the cost of moving one kW away from the linearisation's sizes
     is_rough: bool = False  # more solves will follow, so small violations may stay
+    start: Vertex | None = None
 
 
 @dataclass(frozen=True)
@@ -63,6 +72,7 @@ class SizingSolution:
     gap: float
     timed_out: bool
     is_unsettled: bool = False  # time ran out while it still broke rows that were not yet added
+    vertex: Vertex | None = None
 
 
 @dataclass(frozen=True)
@@ -88,7 +98,7 @@ class SizingModel:
         deadline: Deadline,
     ) -> None:
         self.problem, self.region, self.cost, self.deadline = problem, region, cost, deadline
-        self.choices = choice_sites(problem)
+        self.choices, self._start_kw = choice_sites(problem), linearised.sizes_kw
         self._is_open = bool(self.choices) and region.siting is None
         bounds_kw = (region.lower_kw, region.upper_kw)
         formulation = Formulation(
@@ -118,13 +128,27 @@ class SizingModel:
         if self._is_elastic:
             set_options(compiled.highs, AS_SCALED if cost.curvature is None else {})
             self.limits.allow_excess(_ELASTIC_PRICE)
-        self.limits.add_near(linearised.sizes_kw, _SEED_WITHIN)
+        if self._is_elastic and (start := region.start):
+            self.limits.add_near(linearised.sizes_kw, _SEED_WITHIN, start.items)
+            self._start_from(start)
+        else:
+            self.limits.add_near(linearised.sizes_kw, _SEED_WITHIN)
         self._squares = None if cost.curvature is None else self._add_squares(cost.curvature)
         self.meets_limits, self.is_unsettled = True, False
         # Only sizes that may be anything down to 0 can be cut back afterwards.
         self.may_stop_short = (
             problem.objective.is_capacity and problem.may_build_nothing and not self.choices
         )
+
+    def _start_from(self, start: Vertex) -> None:
+        compiled, rows = self._compiled, self.limits.rows_of(start.items)
+        columns = self._size_columns[start.sites]
+        if self.region.move_cost:
+            move = self._model.from_here
+            removed = compiled.columns(list(move.removed_kw.values()))
+            columns = np.r_[self._size_columns, removed[start.sites]]
+            rows = np.r_[rows, compiled.rows_of([move.move_balance])]
+        compiled.start_from(columns, rows)
 
     def _add_squares(self, curvature: Floats) -> Squares:
         root = square_root(curvature * self._scale)
@@ -275,4 +299,12 @@ class SizingModel:
         meets_limits &= not (self._is_elastic and self.limits.has_excess)
         timed_out |= self.is_unsettled
         tidy_kw = self.problem.tidy(sizes_kw)
-        return SizingSolution(tidy_kw, siting, meets_limits, gap, timed_out, self.is_unsettled)
+        is_inside = (sizes_kw > self.region.lower_kw + 1e-9) & (
+            sizes_kw < self.region.upper_kw - 1e-9
+        )
+        if self.region.move_cost:
+            is_inside &= np.abs(sizes_kw - self._start_kw) > 1e-9
+        vertex = Vertex(np.flatnonzero(is_inside), self.limits.binding)
+        return SizingSolution(
+            tidy_kw, siting, meets_limits, gap, timed_out, self.is_unsettled, vertex
+        )

@@ -291,6 +291,7 @@ class SizingSearch:
             centre_kw=best_kw,
             radius_kw=self._tightening.radius_kw,
             move_cost=self._tightening.move_cost,
+            start=self._proposals[-1].solution.vertex if self._proposals else None,
         )
         return SuccessiveLinearisation(
             self._problem,

@@ -122,19 +122,19 @@ class SuccessiveLinearisation:
         reach_kw, last_move = np.full(len(linearised.sizes_kw), np.inf), 0 * linearised.sizes_kw
         cost, box = self.cost_of(linearised), replace(region, is_rough=not region.move_cost)
         # Where taps will move, only a simulation can show what is left to trim.
-        is_rough = bool(linearised.regulator_bands.any())
-        if is_rough and region.move_cost == TRIMMING_COST:
+        taps_move = bool(linearised.regulator_bands.any())
+        if taps_move and region.move_cost == TRIMMING_COST:
             # More kW can lower a voltage too, by their vars, but that seldom survives a tap.
             return self.move(linearised, cost, replace(region, upper_kw=linearised.sizes_kw))
         for count in range(_MOST_LARGE_MOVES):
             if (iterate := self.move(linearised, cost, box)) is None:
                 break
-            best = iterate if best is None or is_rough or iterate.rank < best.rank else best
+            best = iterate if best is None or taps_move or iterate.rank < best.rank else best
             sizes_kw = iterate.solution.sizes_kw
             move = sizes_kw - linearised.sizes_kw
             gain = (cost.value - iterate.cost.value) / max(abs(cost.value), 1e-9)
             is_done = iterate.excess <= 0 and gain < _SMALL_GAIN
-            is_done |= is_rough and box.move_cost > _LEAST_MOVE_COST and gain < 3 * _SMALL_GAIN
+            is_done |= taps_move and box.move_cost > _LEAST_MOVE_COST and gain < 3 * _SMALL_GAIN
             if is_done or not move.any() or not self.has_time:
                 break
             move_cost = box.move_cost
@@ -149,6 +149,7 @@ class SuccessiveLinearisation:
                 upper_kw=np.minimum(region.upper_kw, sizes_kw + reach_kw),
                 move_cost=move_cost,
                 is_rough=move_cost < 0.1 and linearised.sensor_ranges is None,
+                start=iterate.solution.vertex,
             )
             linearised, cost, last_move = iterate.linearised, iterate.cost, move
         return best

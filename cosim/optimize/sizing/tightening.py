@@ -24,8 +24,8 @@ class ConstraintTightening:
     the best design when those two have not helped.
 
     Among many sites, no design has all its regulators at their worst at once, and each can
-    be cut back a little. So where it `may_trim`, a failure keeps the taps as they were seen, and
-    the next proposal only cures what broke. `move_cost` sees to that.
+    be cut back a little. So where it `may_trim`, the proposal after a failure
+    only cures what broke. `move_cost` sees to that.
     """
 
     def __init__(

@@ -24,7 +24,8 @@ def _entries(digest: int) -> tuple[Callable[..., Any], ...]:
     """Numba notices a change to this file only, so each closes over a digest of the others."""
 
     def solve(layout: Any, work: Any, progress: Any, rows: Any, stretches: Any) -> int:
-        return 0 * digest + stepping.solve(layout, work, progress, rows, stretches)
+        stepping.solve(layout, work, progress, rows, stretches)
+        return digest
 
     def measure(layout: Any, work: Any, meters: Any, rows: Any, found: Any) -> int:
         return 0 * digest + measuring.measure(layout, work, meters, rows, found)

@@ -29,7 +29,6 @@ class Solver:
         self._work, self._progress = self._workspace(), Progress.of(self.layout)
         self._meters: dict[int, Meters] = {}
         self.is_held = np.zeros(len(self.layout.first_state), bool)
-        self.iterations = 0
 
     def rows(self, steps: Ints) -> Rows:
         """Not solved as yet."""
@@ -56,7 +55,7 @@ class Solver:
         start, stop = np.array([start, stop], np.int64)
         entry_state = np.array(entry_state, float, order="C")
         stretches = Stretches(start, stop, entry_state, self.is_held, until_agreed)
-        self.iterations += kernel.solve(self.layout, self._work, self._progress, rows, stretches)
+        kernel.solve(self.layout, self._work, self._progress, rows, stretches)
 
     def in_series(self, steps: Ints, state: Floats) -> Rows:
         """As if one lane had solved them all in turn, starting from `state`.

@@ -71,10 +71,9 @@ class Progress(NamedTuple):
 @compiled
 def solve(
     layout: Layout, work: Workspace, progress: Progress, rows: Rows, stretches: Stretches
-) -> int:
-    """Returns the number of iterations, in each of which all lanes take part."""
-    taken = count = 0
-    has_moved = True
+) -> None:
+    """All lanes take part in each iteration."""
+    taken, has_moved = 0, True
     for lane in range(LANES):
         progress.lanes[lane].row = _IDLE
     while True:
@@ -89,7 +88,7 @@ def solve(
                 taken, has_moved = taken + 1, True
             busy += own.row != _IDLE
         if not busy:
-            return count
+            return
         if has_moved:
             iteration.weigh(layout, work)
             iteration.factorise(layout, work)
@@ -101,7 +100,7 @@ def solve(
         iteration.inject(layout, work)
         iteration.substitute(layout, work)
         change_pu = iteration.read_legs(layout, work)
-        count, has_moved, has_sensed = count + 1, False, False
+        has_moved = has_sensed = False
         for lane in range(LANES):
             own = progress.lanes[lane]
             if own.row == _IDLE:

@@ -8,7 +8,7 @@ from cosim.model.arrays import Floats
 from cosim.model.connection import Legs
 from cosim.model.curves import Points
 from cosim.model.design import Design, Unit
-from cosim.model.inverter import Control, settled_power
+from cosim.model.inverter import Control
 from cosim.model.profiles import Profiles
 from cosim.powerflow.batched.network import LEG, Scaled, Series, SeriesBuilder, record, table
 
@@ -75,12 +75,10 @@ class _Offers:
         return self._known[key]
 
     def _added(self, unit: Unit) -> tuple[Scaled, Scaled]:
-        offered_pu = self._profiles.offered_kw(unit) / unit.kva
         if unit.control.follows_voltage:
-            return self.builder.add(offered_pu), (0, 0.0)
-        power_pu = settled_power(unit.control, offered_pu, np.ones(1))
-        kvar_pu = power_pu.imag if unit.schedule_kvar is None else unit.schedule_kvar / unit.kva
-        return self.builder.add(power_pu.real), self.builder.add(kvar_pu)
+            return self.builder.add(self._profiles.offered_kw(unit) / unit.kva), (0, 0.0)
+        kw_pu, kvar_pu = self._profiles.uncurved_pu(unit)
+        return self.builder.add(kw_pu), self.builder.add(kvar_pu)
 
 
 def _curves(controls: list[Control]) -> tuple[np.ndarray, np.ndarray]:
