@@ -1,6 +1,6 @@
 """OpenDSS solves some steps of a batched simulation again, before that may give a verdict."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.criteria.allowance import window_steps
 from cosim.criteria.constraints import AGREEMENT, signed
-from cosim.model.arrays import Floats, Ints
+from cosim.model.arrays import Bools, Floats, Ints
 from cosim.model.design import Design
 from cosim.opendss.backend.power_flow import OpenDSSPowerFlow
 from cosim.opendss.export.circuit import Circuit, fast_script_for
@@ -60,7 +60,7 @@ def cross_check(
         when = horizon.time_of(int(statistics.solved.argmin()))
         return CrossCheck(0, 0.0, 0.0, 0, f"it does not solve the step at {when}")
     chosen, earlier = (
-        _chosen_steps(statistics),
+        _with_a_sample(doubtful_steps(statistics, constraints.names)),
         np.arange(1 - window_steps(constraints.allowances), 0),
     )
     values = dict(zip(chosen.tolist(), stored(chosen), strict=True))
@@ -96,21 +96,28 @@ def cross_check(
     return CrossCheck(steps, next(largest), next(largest), otherwise, disagreement)
 
 
-def _chosen_steps(statistics: SimulationStatistics) -> Ints:
-    """Those near a limit, a control's threshold or an extreme, and a seeded sample of the rest."""
-    is_chosen = statistics.is_near_a_limit | (statistics.clearance < TIE_PU)
+def doubtful_steps(statistics: SimulationStatistics, criteria: Collection[str]) -> Bools:
+    """Those near one of these criteria's limits, a control's threshold or an extreme."""
     constraints, envelope = statistics.constraints, statistics.envelope
+    is_asked = np.isin(constraints.names, list(criteria))
+    is_chosen = statistics.is_near_a_limit[:, is_asked].any(axis=1) | (
+        statistics.clearance < TIE_PU
+    )
     over = (envelope.overall - statistics.allowed) / constraints.scale
     for own in (constraints.criterion_index == k for k in np.unique(constraints.criterion_index)):
         is_chosen[statistics.peak_step[own][statistics.peak[own].argmax()]] = True
         is_chosen[envelope.overall_step[own][over[own].argmax()]] = True
     source_kw = statistics.source_kw.sum(axis=1)
     for series in (-statistics.extremes[0], *statistics.extremes[1:], source_kw, -source_kw):
-        is_chosen[series.argmax()] = True
+        is_chosen[np.nan_to_num(series, nan=-np.inf).argmax()] = True
     if constraints.source is not None:
         is_chosen[[result.step for result in statistics.source_results]] = True
         over_kw = constraints.source.over_kw(statistics.source_kva)[1]
         is_chosen |= (np.abs(over_kw) < 1e-4 * np.abs(source_kw).max()).any(axis=1)
+    return is_chosen & statistics.solved
+
+
+def _with_a_sample(is_chosen: Bools) -> Ints:
     others = np.random.default_rng(0).permutation(np.flatnonzero(~is_chosen))
     is_chosen[others[: int(np.clip(_SAMPLED_SHARE * len(is_chosen), *_SAMPLED_STEPS))]] = True
     return np.flatnonzero(is_chosen)

@@ -26,7 +26,7 @@ class Envelope:
         """`values` is (step, constraint), and `bands` has the band of each of those steps."""
         for band in np.unique(bands):
             rows = np.flatnonzero(bands == band)
-            part = values[rows]
+            part = values if len(rows) == len(values) else values[rows]
             worst = part.max(axis=0)
             worse = worst > self.worst[band]
             self.worst[band, worse] = worst[worse]

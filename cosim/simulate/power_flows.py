@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from cosim.model.design import Design
 from cosim.opendss.backend.power_flow import OpenDSSPowerFlow
@@ -11,13 +12,16 @@ from cosim.opendss.syntax import quoted
 from cosim.powerflow.batched.network import Network
 from cosim.powerflow.protocol import PowerFlow
 
+if TYPE_CHECKING:
+    from cosim.powerflow.batched.power_flow import BatchedPowerFlow
+
 
 def search_script_for(circuit: Circuit, design: Design, held: tuple[str, ...] = ()) -> DesignScript:
     """For the batched power flow where that covers the case, and else for the fast method.
 
     Capacitors are `held` all together, or not at all.
     """
-    if circuit.network is not None and not uncovered_upgrades(circuit, design):
+    if is_covered(circuit, design):
         return DesignScript(design, (), {}, is_fast=True, is_batched=True, held=held)
     design_script = fast_script_for(circuit, design)
     commands = (
@@ -31,6 +35,10 @@ def search_script_for(circuit: Circuit, design: Design, held: tuple[str, ...] = 
     )
 
 
+def is_covered(circuit: Circuit, design: Design) -> bool:
+    return circuit.network is not None and not uncovered_upgrades(circuit, design)
+
+
 def uncovered_upgrades(circuit: Circuit, design: Design) -> tuple[str, ...]:
     switched = circuit.feeder.switched_elements
     return tuple(upgrade.element for upgrade in design.upgrades if upgrade.element in switched)
@@ -41,10 +49,14 @@ def open_power_flow(circuit: Circuit, design_script: DesignScript) -> Iterator[P
     if not design_script.is_batched:
         with ExitStack() as engines:
             yield OpenDSSPowerFlow(circuit, design_script, engines)
-        return
+    else:
+        yield batched_power_flow(circuit, design_script)
+
+
+def batched_power_flow(circuit: Circuit, design_script: DesignScript) -> "BatchedPowerFlow":
     from cosim.powerflow.batched.power_flow import BatchedPowerFlow  # Numba is slow to import
 
-    yield BatchedPowerFlow(
+    return BatchedPowerFlow(
         circuit.equations,
         circuit.profiles,
         design_script.design,

@@ -58,7 +58,7 @@ class SimulationStatistics:
         self.solved = np.zeros(steps, bool)
         self.fell_back = np.zeros(steps, bool)
         self.clearance = np.full(steps, np.nan)
-        self.is_near_a_limit = np.zeros(steps, bool)  # for a cross-check
+        self.is_near_a_limit = np.zeros((steps, len(constraints.names)), bool)  # by criterion
         self._lowest = np.full(count, np.inf)  # while near its limit
         self.any_violation = np.zeros(steps, bool)
         self._any_failing = np.zeros(steps, bool)
@@ -118,13 +118,13 @@ class SimulationStatistics:
 
         self._add_extremes(record)
         values, of_old = self._judged(record, steps)
-        critical = _past(values, self.constraints.limit + TOLERANCE)
-        self.violation_hours += self._hours_of(critical, steps)
-        self.marginal_hours += self._hours_of(
-            _past(values, self.constraints.marginal) & ~critical, steps
-        )
+        highest = _raise_peaks(self.judged_peak, self.judged_step, values, steps)
+        at, critical = _past(values, highest, self.constraints.limit + TOLERANCE)
+        self.violation_hours[at] += (hours := self._hours_of(critical, steps))
+        self.marginal_hours[at] -= hours
         self.any_violation[steps] = critical.any(axis=1)
-        _raise_peaks(self.judged_peak, self.judged_step, values, steps)
+        at, marginal = _past(values, highest, self.constraints.marginal)
+        self.marginal_hours[at] += self._hours_of(marginal, steps)
         if self.comparison and (old := self.constraints.preexisting) and steps.size:
             rows, positions = steps - record.start, self.feeder.positions(self.state[steps])
             step_values = (of_old, record.overloads[rows], positions)
@@ -133,22 +133,23 @@ class SimulationStatistics:
             values[:, old.constraints] = np.maximum(
                 lifted, np.where(old.beyond, values[:, old.constraints], -np.inf)
             )
-        self._any_failing[steps] = _past(values, self.allowed + TOLERANCE).any(axis=1)
+            highest[old.constraints] = values[:, old.constraints].max(axis=0)
+        self._any_failing[steps] = _past(values, highest, self.allowed + TOLERANCE)[1].any(axis=1)
         if steps.size and not np.isnan(record.clearance[0]):
-            self.is_near_a_limit[steps] = self._is_near(values)
+            self.is_near_a_limit[steps] = self._is_near(values, highest)
         self.envelope.add(values, steps, self._bands[steps])
-        for highest, series in (
+        for most, series in (
             (self.phase_loading, record.phase_loading),
             (self.unit_highest_pu, record.unit_voltage_pu),
         ):
-            np.maximum(highest, series[record.solved].max(axis=0, initial=0), out=highest)
+            np.maximum(most, series[record.solved].max(axis=0, initial=0), out=most)
 
-    def _is_near(self, values: Floats) -> Bools:
+    def _is_near(self, values: Floats, highest: Floats) -> Bools:
         """A value that hardly moves, such as a stiff source's, is as much less in doubt.
 
         Each step at which it comes higher than ever then speaks for the others.
         """
-        constraints, highest = self.constraints, values.max(axis=0)
+        constraints = self.constraints
         is_open = self.allowed == constraints.allowed_to_the_baseline
         bounds = np.where(is_open, constraints.limit, self.allowed) + TOLERANCE
         at = np.flatnonzero(highest > bounds - AGREEMENT * constraints.scale)
@@ -156,10 +157,11 @@ class SimulationStatistics:
         before = self.envelope.worst[:, at].max(axis=0)
         self._lowest[at] = np.minimum(self._lowest[at], values[:, at].min(axis=0))
         swing = np.maximum(before, highest[at]) - self._lowest[at]
-        is_near = (np.abs(apart) < np.minimum(doubt, _DOUBT_PER_SWING * swing)).any(axis=1)
+        is_near = np.abs(apart) < np.minimum(doubt, _DOUBT_PER_SWING * swing)
         is_higher = (highest[at] > before) & (apart.max(axis=0) < doubt)
-        is_near[apart[:, is_higher].argmax(axis=0)] = True
-        return is_near
+        is_near[apart[:, is_higher].argmax(axis=0), is_higher] = True
+        of_each = (constraints.criterion_index[at] == k for k in range(len(constraints.names)))
+        return np.transpose([is_near[:, own].any(axis=1) for own in of_each])
 
     def copy(self) -> "SimulationStatistics":
         twin = copy.copy(self)
@@ -278,14 +280,18 @@ class SimulationStatistics:
             self.curtailed_kwh[i] += hours @ (held_back * (held_back > 1e-5 * unit.kva))
 
 
-def _raise_peaks(peak: Floats, peak_step: Ints, values: Floats, steps: Ints) -> None:
+def _raise_peaks(peak: Floats, peak_step: Ints, values: Floats, steps: Ints) -> Floats:
+    """Returns the highest of each column."""
     highest = values.max(axis=0, initial=-np.inf)
     if (worse := highest > peak).any():
         peak[worse] = highest[worse]
         peak_step[worse] = steps[values[:, worse].argmax(axis=0)]
+    return highest
 
 
-def _past(values: Floats, limits: Floats) -> Bools:
-    """Exactly `values > limits`, without widening the values."""
-    rounded = limits.astype(values.dtype)
-    return values > np.where(rounded > limits, np.nextafter(rounded, -np.inf), rounded)
+def _past(values: Floats, highest: Floats, limits: Floats) -> tuple[Ints, Bools]:
+    """The columns that are ever past their limits, and where. The values are not widened."""
+    at = np.flatnonzero(highest > limits)
+    rounded = limits[at].astype(values.dtype)
+    bounds = np.where(rounded > limits[at], np.nextafter(rounded, -np.inf), rounded)
+    return at, values.take(at, axis=1) > bounds

@@ -25,6 +25,7 @@ _STEEPER = 1.3  # another step's value may rise faster than that of the worst on
 # some steps.
 _GAP_RUNS, _GAP_WORK, _COMPILING_STEPS = (2, 40), 2.5e5, 100
 _BATCHED_GAIN = 3
+_MOST_UNCHECKED = 16  # runs that are kept whole, in case they come to be checked
 _BISECTIONS, _CUTS = 8, 6
 
 
@@ -46,10 +47,7 @@ class SeriesSearch:
         self._has_state = bool(base.state.shape[1] or circuit.feeder.stateful)
         self._whole: dict[tuple[float, bool], SeriesOutcome] = {}
         self._failed: list[tuple[float, dict[str, Failure]]] = []
-
-    @property
-    def runs(self) -> int:
-        return len(self._whole)
+        self.runs = 0  # over the whole horizon
 
     def first_limit(
         self,
@@ -82,6 +80,9 @@ class SeriesSearch:
     ) -> CapacityLimit | None:
         sizes_kw, top, runs_before = self._sizes_kw, len(self._sizes_kw) - 1, self.runs
         guessed, rise_runs = guess.index if guess else top, 2 * gap_runs
+        judged = [name for name in names if name in self._base.constraints.names]
+        # Nobody approves a size that holds by one criterion alone.
+        runs_below = SOURCE in names and (self._has_state or self._has_curves)
         for attempt in count():
             stop, ceiling = (None, top) if may_rise else (guess, guessed)
             failure = self._first_failure(names)
@@ -90,7 +91,11 @@ class SeriesSearch:
                 ceiling = index
             else:
                 failure = None
-            run = sorted(kw for kw, how in self._whole if how == as_verdict)
+            run = sorted(
+                kw
+                for (kw, how), outcome in self._whole.items()
+                if how == as_verdict and set(judged) <= set(outcome.checked_for or judged)
+            )
             held = [0.0, *(kw for kw in run if kw <= sizes_kw[ceiling])]
             low = self._index_below(held[-1] * (1 + 1e-9))
             if low < ceiling and failure:
@@ -101,7 +106,7 @@ class SeriesSearch:
             elif low < ceiling:
                 grown = self._index_below(sizes_kw[low] * (1 + 0.01 * 4.0**attempt))
                 kw = sizes_kw[guessed if low < guessed else min(max(grown, low + 1), ceiling)]
-            elif low and (self._has_state or self._has_curves) and _ALSO_AT * held[-1] not in held:
+            elif low and runs_below and _ALSO_AT * held[-1] not in held:
                 kw = _ALSO_AT * held[-1]
             elif gap_runs and (gap := self._likeliest_gap(held, as_verdict)):
                 kw, gap_runs = sizes_kw[self._index_below(sum(gap) / 2)], gap_runs - 1
@@ -109,7 +114,7 @@ class SeriesSearch:
                 kw, rise_runs = sizes_kw[index], rise_runs - 1
             else:
                 break
-            self._run_whole(float(kw), as_verdict)
+            self._run_whole(float(kw), as_verdict, judged)
         return stop
 
     def _next_index(
@@ -182,18 +187,31 @@ class SeriesSearch:
     def _index_below(self, kw: float) -> int:
         return max(int(np.searchsorted(self._sizes_kw, kw)) - 1, 0)
 
-    def _run_whole(self, kw: float, as_verdict: bool) -> None:
-        self._whole[kw, as_verdict] = self._run(kw, as_verdict, None)
+    def _run_whole(self, kw: float, as_verdict: bool, criteria: list[str]) -> None:
+        self.runs += 1
+        earlier = self._whole.get((kw, False))
+        self._whole[kw, as_verdict] = self._run(kw, as_verdict, None, criteria, earlier)
+        for key in [key for key, own in self._whole.items() if own.unchecked][:-_MOST_UNCHECKED]:
+            self._whole[key] = replace(self._whole[key], unchecked=None)
 
     def _run_part(self, index: int, steps: range, as_verdict: bool = False) -> dict[str, Failure]:
         if self._circuit.feeder.stateful and steps.start not in {0, *self._circuit.fresh_starts}:
             return {}
         return self._run(float(self._sizes_kw[index]), as_verdict, steps).failures
 
-    def _run(self, kw: float, as_verdict: bool, steps: range | None) -> SeriesOutcome:
+    def _run(
+        self,
+        kw: float,
+        as_verdict: bool,
+        steps: range | None,
+        criteria: list[str] | None = None,
+        earlier: SeriesOutcome | None = None,
+    ) -> SeriesOutcome:
         offered_kw = None if self._output is None else kw * self._output
         unit = self._der.unit(self._place, kw, offered_kw)
-        outcome = run_series(self._circuit, self._base, [unit], as_verdict, steps)
+        outcome = run_series(
+            self._circuit, self._base, [unit], as_verdict, steps, criteria, earlier
+        )
         self._failed.append((kw, outcome.failures))
         return outcome
 

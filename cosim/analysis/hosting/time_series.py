@@ -3,8 +3,9 @@
 The screening starts each step from the baseline's taps. Here controls carry over from step to step.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,13 +17,24 @@ from cosim.model.arrays import Bools, Complexes, Floats
 from cosim.model.design import Design, Unit
 from cosim.model.feeder import SOURCE
 from cosim.opendss.backend.damping import damping_for
-from cosim.opendss.export.circuit import Circuit, DesignScript, fast_script_for, script_for
+from cosim.opendss.export.circuit import Circuit, fast_script_for, script_for
 from cosim.powerflow.protocol import PowerFlow
+from cosim.powerflow.solution import Record
 from cosim.simulate.chunks import plan_chunks
 from cosim.simulate.comparison import Comparison
-from cosim.simulate.cross_check import TIE_PU, complaint_of, solve_again
-from cosim.simulate.power_flows import open_power_flow, search_script_for
+from cosim.simulate.cross_check import complaint_of, doubtful_steps, solve_again
+from cosim.simulate.power_flows import (
+    batched_power_flow,
+    is_covered,
+    open_power_flow,
+    search_script_for,
+)
 from cosim.simulate.statistics import SimulationStatistics
+
+if TYPE_CHECKING:
+    from cosim.powerflow.batched.power_flow import BatchedPowerFlow
+
+_CHECKED_AT_ONCE = 1000
 
 
 @dataclass(frozen=True)
@@ -53,6 +65,8 @@ class SeriesOutcome:
     state: Floats
     delivered_kwh: float  # by the new units
     margins: Floats  # of each constraint that is judged, at its worst step
+    unchecked: SimulationStatistics | None  # of the batched power flow, for OpenDSS to check
+    checked_for: Collection[str] | None  # the criteria, if OpenDSS has not solved every step
 
 
 def run_series(
@@ -61,30 +75,42 @@ def run_series(
     units: Sequence[Unit],
     as_verdict: bool,
     steps: range | None = None,
+    criteria: Collection[str] | None = None,
+    earlier: SeriesOutcome | None = None,
 ) -> SeriesOutcome:
     """Over some `steps` from the base case's state, or else over the whole horizon.
 
     It takes the quickest power flow, unless it is to be done `as_verdict`. OpenDSS then decides
-    every step that is in doubt, and every step at all where InvControl is called for.
+    every step that is in doubt for the `criteria`, and every step at all where InvControl is called
+    for. `earlier` is the quickest one's outcome for the same units.
     """
     design = replace(base.design, units=(*base.design.units, *units))
     by_inv_control = as_verdict and design.has_curves and not base.verdict_is_fast
-    quickest, statistics = search_script_for(circuit, design), None
-    unsolved = hunting = None
-    if quickest.is_batched and not by_inv_control:
-        statistics = _batched(circuit, base, quickest, steps, as_verdict and steps is None)
+    is_checked = as_verdict and steps is None
+    # A step at which nothing differs from the base case has been judged there.
+    must_solve = np.full(
+        len(base.state), bool(circuit.feeder.stateful or base.constraints.allowances)
+    )
+    for unit in units:
+        must_solve |= (circuit.profiles.offered_kw(unit) != 0) | unit.control.acts_without_output
+    statistics = unchecked = unsolved = hunting = checked_for = None
+    # Under an allowance, no step can be checked alone.
+    may_batch = not by_inv_control and not (is_checked and base.constraints.allowances)
+    if may_batch and is_covered(circuit, design):
+        statistics = (earlier and earlier.unchecked) or _batched(
+            circuit, base, design, must_solve, steps
+        )
+        if statistics and is_checked:
+            checked_for = criteria or base.constraints.names
+            statistics = _checked(circuit, base, statistics, must_solve, checked_for)
+        elif statistics and steps is None:
+            unchecked, statistics = statistics, statistics.copy()
     if statistics is None:
-        design_script = fast_script_for(circuit, design)
+        design_script, checked_for = fast_script_for(circuit, design), None
         if by_inv_control:
             design_script = script_for(circuit, design, damping_for(circuit, design))
+            must_solve |= bool(base.state.shape[1])
         statistics = _blank(circuit, base, design)
-        # A step at which nothing differs from the base case has been judged there.
-        must_solve = np.zeros(len(base.state), bool)
-        for unit in units:
-            must_solve |= circuit.profiles.offered_kw(unit) != 0
-            must_solve |= unit.control.acts_without_output
-        stateful = circuit.feeder.stateful or (by_inv_control and base.state.shape[1])
-        must_solve |= bool(stateful or base.constraints.allowances)
         with open_power_flow(circuit, design_script) as flow:
             parts = [steps] if steps else plan_chunks(circuit)
             unsolved, hunting = _run(flow, statistics, base, must_solve, parts), flow.hunting
@@ -103,6 +129,8 @@ def run_series(
         statistics.state,
         float(statistics.delivered_kwh[len(base.design.units) :].sum()),
         (statistics.allowed - statistics.envelope.overall)[np.isfinite(statistics.allowed)],
+        unchecked,
+        checked_for,
     )
 
 
@@ -119,39 +147,70 @@ def _blank(circuit: Circuit, base: BaseCase, design: Design) -> SimulationStatis
 
 
 def _batched(
-    circuit: Circuit, base: BaseCase, script: DesignScript, steps: range | None, is_checked: bool
+    circuit: Circuit, base: BaseCase, design: Design, must_solve: Bools, steps: range | None
 ) -> SimulationStatistics | None:
-    """None if OpenDSS must do it all. What fails in either power flow fails."""
-    statistics, doubtful = _blank(circuit, base, script.design), dict[int, Floats]()
-    if is_checked and base.constraints.allowances:  # under which no step stands alone
-        return None
-    with open_power_flow(circuit, script) as flow:
-        if steps and steps.start:
-            flow.restore(base.state[steps.start - 1])
-        for record in map(flow.record, [steps] if steps else plan_chunks(circuit)):
+    """None if OpenDSS must do it all."""
+    statistics = _blank(circuit, base, design)
+    flow = batched_power_flow(circuit, search_script_for(circuit, design))
+    entry_states = np.vstack([flow.state, base.state])
+    flow.restore(entry_states[steps.start if steps else 0])
+    for part in [steps] if steps else plan_chunks(circuit):
+        # A tap that has moved seldom comes back by nightfall.
+        is_whole = circuit.feeder.regulators or must_solve[part].all()
+        for record in (
+            [flow.record(part)] if is_whole else _by_day(flow, part, must_solve, entry_states)
+        ):
             if not record.solved.all():
                 return None
             statistics.add(record)
-            is_doubtful = statistics.is_near_a_limit[record.steps] | (record.clearance < TIE_PU)
-            for worst in (
-                np.abs(record.unit_kva),
-                record.voltage_pu,
-                -record.voltage_pu,
-                record.loading,
-            ):
-                is_doubtful[worst.max(axis=1, initial=-np.inf).argmax()] = True
-            at = np.flatnonzero(is_doubtful & is_checked)
-            values = signed(record.voltage_pu[at], record.loading[at], record.monitored[at])
-            doubtful |= zip((record.start + at).tolist(), values, strict=True)
-    if not doubtful:
-        return statistics
-    scale = base.constraints.scale
-    again = solve_again(circuit, script.design, statistics.state, scale, doubtful)
-    if any(complaint_of(checked, statistics) for checked in again):
-        return None
-    for checked in again:
-        statistics.amend(checked.record, [])
     return statistics
+
+
+def _by_day(
+    flow: "BatchedPowerFlow", part: range, must_solve: Bools, entry_states: Floats
+) -> Iterator[Record]:
+    """The stretches that must be solved, and those between them where a control stands apart."""
+    edges = np.flatnonzero(np.diff(must_solve[part], prepend=False, append=False)) + part.start
+    days = [range(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
+    guesses = flow.records(days, entry_states[edges[::2]]) if days else []
+    done = part.start
+    for day, guess in zip([*days, range(part.stop, part.stop)], [*guesses, None], strict=True):
+        if done < day.start and not np.array_equal(flow.state, entry_states[done]):
+            yield flow.record(range(done, day.start))
+        elif done < day.start:
+            flow.restore(entry_states[day.start])
+        if guess and np.array_equal(flow.state, entry_states[day.start]):
+            flow.restore(guess.state[-1])
+            yield guess
+        elif guess:
+            yield flow.record(day)
+        done = day.stop
+
+
+def _checked(
+    circuit: Circuit,
+    base: BaseCase,
+    batched: SimulationStatistics,
+    must_solve: Bools,
+    criteria: Collection[str],
+) -> SimulationStatistics | None:
+    """None if OpenDSS must do it all. What fails in either power flow fails."""
+    flow = batched_power_flow(circuit, search_script_for(circuit, batched.design))
+    is_apart = (batched.state != base.state).any(axis=1)
+    is_new = must_solve | is_apart | np.r_[False, is_apart[:-1]]
+    steps = np.flatnonzero(doubtful_steps(batched, criteria) & is_new)
+    entry_states, amended = np.vstack([flow.state, batched.state]), batched.copy()
+    for part in np.array_split(steps, -(-len(steps) // _CHECKED_AT_ONCE)) if steps.size else ():
+        records = flow.records([range(k, k + 1) for k in part.tolist()], entry_states[part])
+        expected = {r.start: signed(r.voltage_pu, r.loading, r.monitored)[0] for r in records}
+        scale = base.constraints.scale
+        for checked in solve_again(circuit, batched.design, batched.state, scale, expected):
+            if complaint_of(checked, batched):
+                return None
+            step = checked.record.start
+            if checked.is_otherwise or batched.is_near_a_limit[step].any() or step not in expected:
+                amended.amend(checked.record, [])
+    return amended
 
 
 def _run(

@@ -1,6 +1,7 @@
 """The kernel behind the `PowerFlow` protocol."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -67,13 +68,25 @@ class BatchedPowerFlow:
     def record(self, steps: range, chosen: Iterable[int] | None = None) -> Record:
         if chosen is None:
             rows = self._reach(self.solver.in_series(np.array(steps), self.state))
-            return self._record_of(steps, rows)
+            return self._record_of(np.array(steps), rows)
         rows = self.solver.rows(np.array(steps))
         rows.state[:] = self.state
         for row in (step - steps.start for step in chosen):
             self.solver.solve(rows, np.array([row]), np.array([row + 1]), self.state[None])
             self._reach(rows.part(slice(row, row + 1)))
-        return self._record_of(steps, rows)
+        return self._record_of(np.array(steps), rows)
+
+    def records(self, stretches: Sequence[range], states: Floats) -> list[Record]:
+        """Side by side, each from its row of `states`. They leave `state` as it is."""
+        steps = np.concatenate([np.array(stretch) for stretch in stretches])
+        rows, stops = self.solver.rows(steps), np.cumsum([len(own) for own in stretches])
+        starts = np.r_[0, stops[:-1]]
+        self.solver.solve(rows, starts, stops, states)
+        joined = self._record_of(steps, rows)
+        return [
+            replace(joined.rows(start, stop), start=stretch.start)
+            for stretch, start, stop in zip(stretches, starts.tolist(), stops.tolist(), strict=True)
+        ]
 
     def readings(self, steps: Ints, states: Floats) -> Readings:
         rows, start = self.solver.rows(steps), np.flatnonzero(np.diff(steps, prepend=-2) != 1)
@@ -133,7 +146,7 @@ class BatchedPowerFlow:
         rows.solved[is_outside.any(axis=1)] = False
         return found, listed
 
-    def _record_of(self, steps: range, rows: Rows) -> Record:
+    def _record_of(self, steps: Ints, rows: Rows) -> Record:
         branches, monitors = self._feeder.branches, self._monitors
         found, listed = self._measure(rows, self._overload_from)
         if self._is_by_phase:
@@ -143,13 +156,13 @@ class BatchedPowerFlow:
         monitored = np.zeros((len(steps), len(monitors.labels) if monitors else 0), np.float32)
         for block in self._blocks(len(steps)) if monitors else ():
             assert monitors is not None
-            judged = self._monitored(np.array(steps)[block], rows.part(block))
+            judged = self._monitored(steps[block], rows.part(block))
             monitored[block] = [monitors.worst(row) for row in judged]
         at, values = found.overload_at[:listed], found.overloads[:listed]
         kept, shape = rows.solved[at[:, 0]], (len(steps), len(branches.flow_element))
         unit_kva, demand_kva = np.split(found.kva, [found.unit_voltage_pu.shape[1]], axis=1)
         record = Record(
-            start=steps.start,
+            start=int(steps[0]),
             solved=rows.solved,
             fell_back=np.zeros(len(steps), bool),
             voltage_pu=found.voltage_pu,
