@@ -6,6 +6,7 @@ model has a variable for each customer and hour.
 
 import time
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import Any
 
 import highspy
@@ -15,6 +16,7 @@ from scipy import sparse
 
 from cosim.model.arrays import Floats, Ints, Sparse
 from cosim.model.errors import EngineError
+from cosim.optimize.blocks.expressions import StepRows
 from cosim.optimize.highs import ROUGH_GAP, quiet_highs, run, run_linear, set_options
 
 _INTERIOR_FROM_ROWS = 25_000
@@ -32,15 +34,27 @@ class CompiledModel:
         form = LinearStandardFormCompiler().write(
             model, format=StandardFormFormat.MIXED_STANDARD_FORM
         )
-        self._column = {id(variable): i for i, variable in enumerate(form.columns)}
+        self._variables = list(form.columns)  # which keeps their ids taken
+        self._column = {id(variable): i for i, variable in enumerate(self._variables)}
         self._stated_rows = [row for row, _ in form.rows]  # a range is there twice
         self._row = {id(row): i for i, row in enumerate(self._stated_rows)}
-        self._kept_alive = form.columns
-        self.highs = highs = quiet_highs()
-        self._costs, self._stated = form.c.toarray()[0], sparse.csc_array(form.A)
-        self._lower, self._upper = _bounds(form.columns)
         sense, limits = np.array([int(sense) for _, sense in form.rows]), np.asarray(form.rhs)
-        self._limits = np.where(sense > 0, -np.inf, limits), np.where(sense < 0, np.inf, limits)
+        blocks = [sparse.coo_array(form.A)]
+        lower, upper = [np.where(sense > 0, -np.inf, limits)], [np.where(sense < 0, np.inf, limits)]
+        for rows in model.step_rows.values():
+            self._row[id(rows)] = sum(map(len, lower))
+            blocks.append(self._matrix_of(rows))
+            lower.append(rows.lower)
+            upper.append(rows.upper)
+        width = len(self._variables)
+        for block in blocks:
+            block.resize((block.shape[0], width))
+        self._stated = sparse.vstack(blocks, "csc")
+        self._stated.eliminate_zeros()
+        self._limits = np.concatenate(lower), np.concatenate(upper)
+        self._costs = np.pad(form.c.toarray()[0], (0, width - len(form.columns)))
+        self._lower, self._upper = _bounds(self._variables)
+        self.highs = highs = quiet_highs()
         # The last solution, with zeros for whatever has been added since.
         self.x: Floats = np.zeros(0)
         self.duals: Floats = np.zeros(0)
@@ -53,13 +67,29 @@ class CompiledModel:
         self.objective = np.inf
         self.solve_s = 0.0
 
+    def _matrix_of(self, rows: StepRows) -> Sparse:
+        columns = np.concatenate([self._numbered(variables) for _, variables in rows.terms])
+        factors = np.concatenate([factor for factor, _ in rows.terms], dtype=float)
+        at = (np.tile(rows.rows, len(rows.terms)), columns)
+        return sparse.coo_array((factors, at), (len(rows.upper), len(self._variables)))
+
+    def _numbered(self, variables: Sequence[Any]) -> Ints:
+        """Pyomo leaves out what is in none of its rows and free of cost."""
+        for variable in variables:
+            if id(variable) not in self._column:
+                self._column[id(variable)] = len(self._variables)
+                self._variables.append(variable)
+        return np.array([self._column[id(variable)] for variable in variables], dtype=np.int32)
+
     def columns(self, variables: Sequence[Any]) -> Ints:
-        # Pyomo leaves out what is in no row and free of cost.
         if absent := list({id(v): v for v in variables if id(v) not in self._column}.values()):
             added = self.add_columns(np.zeros(len(absent)), *_bounds(absent))
             self._column.update(zip(map(id, absent), added.tolist(), strict=True))
-            self._kept_alive += absent
-        return np.array([self._column[id(variable)] for variable in variables], dtype=np.int32)
+            self._variables += absent
+        return self._numbered(variables)
+
+    def step_rows(self, rows: StepRows) -> Ints:
+        return self._row[id(rows)] + np.arange(len(rows.upper), dtype=np.int32)
 
     def rows(self, constraints: Sequence[Any]) -> Ints:
         return np.array([self._row[id(row)] for row in constraints], dtype=np.int32)
@@ -137,6 +167,10 @@ class CompiledModel:
         """Back to the bounds that the model states."""
         self.bound_columns(columns, self._lower[columns], self._upper[columns])
 
+    @cached_property
+    def _pattern(self) -> Sparse:
+        return abs(self._stated).tocsr()
+
     def best_for(self, columns: Ints) -> float:
         """The most that these columns could lower the cost by, at the last solution's duals.
 
@@ -146,7 +180,8 @@ class CompiledModel:
         is_other = (self._lower != 0) | (self._upper != 0)
         is_other[columns] = False
         stated = self._stated[:, columns].tocsr()
-        is_private = (np.diff(stated.indptr) > 0) & (abs(self._stated) @ is_other == 0)
+        is_private = np.diff(stated.indptr) > 0
+        is_private[is_private] = self._pattern[is_private] @ is_other == 0
         prices = self.duals[: len(is_private)] * ~is_private
         rows, highs = stated[is_private], quiet_highs()
         highs.addVars(len(columns), self._lower[columns], self._upper[columns])

@@ -34,6 +34,7 @@ class Formulation:
         excluded: Iterable[frozenset[int]] = (),
     ) -> None:
         self.model = model = pyo.ConcreteModel()
+        model.step_rows = {}  # by name, from `at_each_step`
         self.cost: Any = 0.0
         self.siting_constraints: list[Any] = []
         add_sizes(model, lower_kw, upper_kw)

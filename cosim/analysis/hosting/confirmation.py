@@ -190,6 +190,8 @@ class SeriesSearch:
     def _run_whole(self, kw: float, as_verdict: bool, criteria: list[str]) -> None:
         self.runs += 1
         earlier = self._whole.get((kw, False))
+        if as_verdict and (kw, True) in self._whole:
+            criteria = [*criteria, *(self._whole[kw, True].checked_for or ())]
         self._whole[kw, as_verdict] = self._run(kw, as_verdict, None, criteria, earlier)
         for key in [key for key, own in self._whole.items() if own.unchecked][:-_MOST_UNCHECKED]:
             self._whole[key] = replace(self._whole[key], unchecked=None)

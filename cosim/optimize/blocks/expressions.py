@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import LinearExpression, MonomialTermExpression
+from pyomo.core.expr import LinearExpression
 
 from cosim.model.arrays import Bools, Floats, Ints
 
@@ -28,9 +28,19 @@ def series(
     block.add_component(name, pyo.Var(range(steps)))
     variables = list(block.component(name).values())
     for variable, least, most in zip(variables, low, high, strict=True):
-        variable.setlb(least)
-        variable.setub(most)
+        variable.lower, variable.upper = least, most
     return variables
+
+
+@dataclass(frozen=True, eq=False)
+class StepRows:
+    """Constraints of one form. As Pyomo expressions, they would take most of the time."""
+
+    steps: Ints  # those that have a row, or a part in one
+    rows: Ints  # of each of those steps
+    terms: Terms  # at those steps
+    lower: Floats
+    upper: Floats
 
 
 def at_each_step(
@@ -41,44 +51,22 @@ def at_each_step(
     limit: Floats | float = 0.0,
     where: Bools | None = None,
     periods: Ints | None = None,
-) -> list[Any]:
-    """Add a constraint, "<=" or "==", for each step or those in `where`; return its rows.
+) -> StepRows:
+    """Add a constraint, "<=" or "==", for each step or those in `where`.
 
     With a period for each step, there is one for the sum over each period's steps instead.
     """
-    steps = len(terms[0][1])
-    columns = [(np.broadcast_to(factor, steps).tolist(), variables) for factor, variables in terms]
-    limits = np.broadcast_to(limit, steps).tolist()
-
-    def rule(_: Any, step: int) -> Any:
-        body = LinearExpression(
-            [
-                MonomialTermExpression((factor[step], variables[step]))
-                for factor, variables in columns
-            ]
-        )
-        return body == limits[step] if sense == "==" else body <= limits[step]
-
-    def summed(_: Any, period: int) -> Any:
-        body = LinearExpression(
-            [
-                MonomialTermExpression((f[k], variables[k]))
-                for k in within[period]
-                for f, variables in columns
-            ]
-        )
-        most = sum(limits[step] for step in within[period])
-        return body == most if sense == "==" else body <= most
-
-    index = range(steps) if where is None else np.flatnonzero(where).tolist()
-    if periods is None:
-        block.add_component(name, pyo.Constraint(index, rule=rule))
-    else:
-        within: dict[int, list[int]] = {}
-        for step in index:
-            within.setdefault(int(periods[step]), []).append(step)
-        block.add_component(name, pyo.Constraint(list(within), rule=summed))
-    return list(block.component(name).values())
+    count = len(terms[0][1])
+    steps = np.arange(count) if where is None else np.flatnonzero(where)
+    rows = np.unique_inverse(steps if periods is None else periods[steps]).inverse_indices
+    upper = np.bincount(rows, np.broadcast_to(limit, count)[steps]).astype(float)
+    chosen: Terms = [
+        (np.broadcast_to(factor, count)[steps], [variables[step] for step in steps.tolist()])
+        for factor, variables in terms
+    ]
+    added = StepRows(steps, rows, chosen, upper - (0 if sense == "==" else np.inf), upper)
+    block.model().step_rows[f"{block.name}.{name}"] = added
+    return added
 
 
 def scaled(terms: Terms, factor: Floats | float) -> Terms:

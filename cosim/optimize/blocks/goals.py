@@ -62,7 +62,7 @@ class IslandBalance:
         for name, terms in (("kw", kw), ("kvar", kvar)):
             short, over = (series(block, f"{gap}_{name}", steps) for gap in ("short", "over"))
             balance = [*terms, (1.0, short), (-1.0, over)]
-            self._rows += at_each_step(block, f"island_{name}_balance", balance, "==")
+            self._rows.append(at_each_step(block, f"island_{name}_balance", balance, "=="))
             self._gaps += [(1.0, short), (1.0, over)]
         self.cost = total(self._gaps, np.full(steps, self._price))
         self._needed_kva = np.zeros(steps, complex)
@@ -75,7 +75,8 @@ class IslandBalance:
         """Returns whether the need has changed."""
         old, self._needed_kva = self._needed_kva, np.where(where, given_kva, self._needed_kva)
         needed = np.r_[self._needed_kva.real, self._needed_kva.imag]
-        self._compiled.bound_rows(self._compiled.rows(self._rows), needed, needed)
+        rows = np.concatenate([self._compiled.step_rows(own) for own in self._rows])
+        self._compiled.bound_rows(rows, needed, needed)
         return bool(np.abs(self._needed_kva - old).max() > _STILL * np.abs(old).max())
 
     def unserved(self) -> tuple[Floats, float]:

@@ -7,7 +7,7 @@ import numpy as np
 from cosim.model.arrays import Floats
 from cosim.model.inverter import settled_power
 from cosim.objectives.problem import Site
-from cosim.optimize.blocks.expressions import Rating, Series, Terms, at_each_step, series
+from cosim.optimize.blocks.expressions import Rating, Series, StepRows, Terms, at_each_step, series
 from cosim.optimize.compiled_model import CompiledModel
 
 _STILL = 2e-3  # of kVA
@@ -44,7 +44,7 @@ class Plant:
         self.spill: Terms = []
         self.kvar: Terms = []
         self._factors = self._factors_at(offered / self._ratio)
-        self._rows: dict[str, tuple[list[Any], Rating]] = {}
+        self._rows: dict[str, tuple[StepRows, Rating]] = {}
 
         sense = "<=" if curtailable else "=="
         if self._is_sized:
@@ -93,11 +93,11 @@ class Plant:
         given_kw = np.where(np.isnan(planned_kw), self._offered * size_kw, planned_kw)
         old, self._factors = self._factors, self._factors_at(given_kw / kva)
         for name, (rows, rating) in self._rows.items():
-            steps = np.array([row.index() for row in rows], dtype=int)
+            steps = rows.steps
             moved = np.flatnonzero(self._factors[name][steps] != old[name][steps])
             column = int(self._compiled.columns([rating.variable])[0])
             factors = -self._factors[name][steps[moved]]
-            self._compiled.set_factors(self._compiled.rows(rows)[moved], column, factors)
+            self._compiled.set_factors(self._compiled.step_rows(rows)[moved], column, factors)
         change = {name: self._factors[name] - old[name] for name in old}
         tangent = change["by_kw"] / self._ratio + change["by_kva"]
         return bool(max(np.abs(change["kvar"]).max(), np.abs(tangent).max()) > _STILL)
