@@ -1,9 +1,12 @@
 """Let a command's other processes do their imports while it does its own."""
 
+import atexit
+import gc
 import os
 import sys
 
 _FOR_WORKERS = ["distributed", "cosim.simulate.simulator"]
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000
 _ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
@@ -15,6 +18,9 @@ def preload(has_local_workers: bool) -> None:
     # More threads only spin against the workers.
     os.environ.update({name: os.environ.get(name, "1") for name in _ONE_THREAD})
     keep_freed_memory()
+    # Python's collector would scan the libraries' objects for a second, and again on leaving.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     warm_up()
     if has_local_workers and sys.platform == "linux":
         from multiprocessing import forkserver

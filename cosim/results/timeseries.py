@@ -18,6 +18,8 @@ from cosim.powerflow.solution import Record
 from cosim.simulate.chunks import plan_chunks
 from cosim.simulate.statistics import EXTREMES, SimulationStatistics
 
+# Five times as fast as Zarr's default, for a twentieth more room.
+_COMPRESSOR: Any = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}
 # name: (second dimension, units, description)
 _VARIABLES = {
     "voltage": ("node", "pu", "voltage as the customer sees it"),
@@ -62,6 +64,7 @@ class TimeSeriesWriter:
                 shape=(steps, *width),
                 chunks=(chunk_steps, *(max(size, 1) for size in width)),
                 dtype="int8" if name == "solved" else kind,
+                compressors=_COMPRESSOR,
                 fill_value=None if name == "solved" else np.nan,
                 attributes={
                     "_ARRAY_DIMENSIONS": ["time", *filter(None, [across])],

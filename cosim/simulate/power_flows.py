@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 from cosim.model.design import Design
@@ -64,6 +65,10 @@ def batched_power_flow(circuit: Circuit, design_script: DesignScript) -> "Batche
         circuit.overload_from,
         design_script.held,
     )
+
+
+def import_kernel() -> None:
+    import_module("cosim.powerflow.batched.power_flow")
 
 
 def network_of(circuit: Circuit) -> Network | tuple[str, ...]:

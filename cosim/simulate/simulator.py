@@ -28,7 +28,7 @@ from cosim.simulate.chunks import (
     redo_head,
     run_chunk,
 )
-from cosim.simulate.power_flows import network_of, search_script_for
+from cosim.simulate.power_flows import import_kernel, network_of, search_script_for
 from cosim.simulate.versions import with_versions, worker_versions
 
 _RETRACED_STEPS = 8
@@ -64,6 +64,7 @@ class Simulator:
         if self.circuit.network is not None or self.uncovered:
             return
         self.start_reading_network()
+        self._importing = self.client.submit(import_kernel, pure=False)  # on another worker
         if isinstance(network := result_of(self._reading), tuple):
             self.uncovered = network
         else:
