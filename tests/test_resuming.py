@@ -41,6 +41,9 @@ def cheapest(**options):
 
 WORKFLOWS = {
     "validate": lambda **options: cosim.validate(asked(), UNITS, **options),
+    "batched": lambda **options: cosim.validate(
+        asked(simulation={"engine": "batched"}), UNITS, **options
+    ),
     "run": lambda **options: cosim.run(
         asked(200, optimize={"candidates": [{"buses": ["634", "s611"], "max_kw": 2000}]}), **options
     ),

@@ -19,7 +19,7 @@ def search(strategy: SearchStrategy, judge: Judge) -> SearchLog:
             proposals = strategy.propose()
         if proposals:
             if strategy.needs_details:
-                is_final = not trusts_fast_method or round_number == problem.max_rounds
+                is_final = not trusts_fast_method or problem.max_rounds == 1
                 judged = [judge.simulate(round_number, new, is_final) for new in proposals]
             else:
                 judged = judge.score(round_number, proposals)

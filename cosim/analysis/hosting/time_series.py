@@ -5,13 +5,13 @@ The screening starts each step from the baseline's taps. Here controls carry ove
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cosim.analysis.hosting.batched_series import batched_series, checked_series
 from cosim.analysis.hosting.size_search import UNSOLVED
 from cosim.criteria.allowance import window_steps
-from cosim.criteria.constraints import TOLERANCE, ConstraintSet, signed
+from cosim.criteria.constraints import TOLERANCE, ConstraintSet
 from cosim.criteria.source import REVERSE_FLOW
 from cosim.model.arrays import Bools, Complexes, Floats
 from cosim.model.design import Design, Unit
@@ -19,22 +19,13 @@ from cosim.model.feeder import SOURCE
 from cosim.opendss.backend.damping import damping_for
 from cosim.opendss.export.circuit import Circuit, fast_script_for, script_for
 from cosim.powerflow.protocol import PowerFlow
-from cosim.powerflow.solution import Record
 from cosim.simulate.chunks import plan_chunks
 from cosim.simulate.comparison import Comparison
-from cosim.simulate.cross_check import complaint_of, doubtful_steps, solve_again
 from cosim.simulate.power_flows import (
-    batched_power_flow,
     is_covered,
     open_power_flow,
-    search_script_for,
 )
 from cosim.simulate.statistics import SimulationStatistics
-
-if TYPE_CHECKING:
-    from cosim.powerflow.batched.power_flow import BatchedPowerFlow
-
-_CHECKED_AT_ONCE = 1000
 
 
 @dataclass(frozen=True)
@@ -97,12 +88,12 @@ def run_series(
     # Under an allowance, no step can be checked alone.
     may_batch = not by_inv_control and not (is_checked and base.constraints.allowances)
     if may_batch and is_covered(circuit, design):
-        statistics = (earlier and earlier.unchecked) or _batched(
-            circuit, base, design, must_solve, steps
+        statistics = (earlier and earlier.unchecked) or batched_series(
+            circuit, _blank(circuit, base, design), must_solve, steps
         )
         if statistics and is_checked:
             checked_for = criteria or base.constraints.names
-            statistics = _checked(circuit, base, statistics, must_solve, checked_for)
+            statistics = checked_series(circuit, base.state, statistics, must_solve, checked_for)
         elif statistics and steps is None:
             unchecked, statistics = statistics, statistics.copy()
     if statistics is None:
@@ -144,73 +135,6 @@ def _blank(circuit: Circuit, base: BaseCase, design: Design) -> SimulationStatis
     if statistics.comparison and base.comparison:
         statistics.comparison.is_past = base.comparison.is_past.copy()
     return statistics
-
-
-def _batched(
-    circuit: Circuit, base: BaseCase, design: Design, must_solve: Bools, steps: range | None
-) -> SimulationStatistics | None:
-    """None if OpenDSS must do it all."""
-    statistics = _blank(circuit, base, design)
-    flow = batched_power_flow(circuit, search_script_for(circuit, design))
-    entry_states = np.vstack([flow.state, base.state])
-    flow.restore(entry_states[steps.start if steps else 0])
-    for part in [steps] if steps else plan_chunks(circuit):
-        # A tap that has moved seldom comes back by nightfall.
-        is_whole = circuit.feeder.regulators or must_solve[part].all()
-        for record in (
-            [flow.record(part)] if is_whole else _by_day(flow, part, must_solve, entry_states)
-        ):
-            if not record.solved.all():
-                return None
-            statistics.add(record)
-    return statistics
-
-
-def _by_day(
-    flow: "BatchedPowerFlow", part: range, must_solve: Bools, entry_states: Floats
-) -> Iterator[Record]:
-    """The stretches that must be solved, and those between them where a control stands apart."""
-    edges = np.flatnonzero(np.diff(must_solve[part], prepend=False, append=False)) + part.start
-    days = [range(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
-    guesses = flow.records(days, entry_states[edges[::2]]) if days else []
-    done = part.start
-    for day, guess in zip([*days, range(part.stop, part.stop)], [*guesses, None], strict=True):
-        if done < day.start and not np.array_equal(flow.state, entry_states[done]):
-            yield flow.record(range(done, day.start))
-        elif done < day.start:
-            flow.restore(entry_states[day.start])
-        if guess and np.array_equal(flow.state, entry_states[day.start]):
-            flow.restore(guess.state[-1])
-            yield guess
-        elif guess:
-            yield flow.record(day)
-        done = day.stop
-
-
-def _checked(
-    circuit: Circuit,
-    base: BaseCase,
-    batched: SimulationStatistics,
-    must_solve: Bools,
-    criteria: Collection[str],
-) -> SimulationStatistics | None:
-    """None if OpenDSS must do it all. What fails in either power flow fails."""
-    flow = batched_power_flow(circuit, search_script_for(circuit, batched.design))
-    is_apart = (batched.state != base.state).any(axis=1)
-    is_new = must_solve | is_apart | np.r_[False, is_apart[:-1]]
-    steps = np.flatnonzero(doubtful_steps(batched, criteria) & is_new)
-    entry_states, amended = np.vstack([flow.state, batched.state]), batched.copy()
-    for part in np.array_split(steps, -(-len(steps) // _CHECKED_AT_ONCE)) if steps.size else ():
-        records = flow.records([range(k, k + 1) for k in part.tolist()], entry_states[part])
-        expected = {r.start: signed(r.voltage_pu, r.loading, r.monitored)[0] for r in records}
-        scale = base.constraints.scale
-        for checked in solve_again(circuit, batched.design, batched.state, scale, expected):
-            if complaint_of(checked, batched):
-                return None
-            step = checked.record.start
-            if checked.is_otherwise or batched.is_near_a_limit[step].any() or step not in expected:
-                amended.amend(checked.record, [])
-    return amended
 
 
 def _run(
