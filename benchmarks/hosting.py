@@ -1,9 +1,10 @@
 """Time the whole `cosim hosting` command over a year against brute force in plain OpenDSS.
 
-    python benchmarks/hosting.py [FEEDER ...]
+    python benchmarks/hosting.py [--buses COUNT] [FEEDER ...]
 
 Exits 1 if a target is missed. The brute force bisects to 1 %, stops each trial at its first failing
-step, and finds one capacity for each bus where cosim finds four. It is timed on a sample of buses.
+step, and finds one capacity for each bus where cosim finds four. It is timed on a few of the buses.
+The command takes a sample of 16 primary buses, or COUNT of them. More buses raise the ratio.
 """
 
 import argparse
@@ -14,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from brute_force import BruteForce
-from hosting_studies import FEEDERS, sample, write_study
+from hosting_studies import FEEDERS, primary_buses, sample, write_study
 from opendssdirect import dss
 from opendssdirect.OpenDSSDirect import OpenDSSDirect
 from timing import timed_run
@@ -23,13 +24,15 @@ import cosim
 from cosim.inputs.resolve.profiles import read_profiles
 
 MOST_MB = 2000
-# feeder: (buses, how many get the brute force, the least ratio)
-CASES = {"ieee123": ("all", 4, 300), "epri-ckt5": ("primary", 2, 2000)}
+# feeder: (how many buses get the brute force, the least ratio)
+CASES = {"ieee123": (3, 300), "epri-ckt5": (1, 2000)}
 
 
-def measure(name: str, feeders: Path, folder: Path) -> list[str]:
+def measure(name: str, feeders: Path, most_buses: int, folder: Path) -> list[str]:
     """Print one row, and return the targets that it misses."""
-    buses, count, least_ratio = CASES[name]
+    count, least_ratio = CASES[name]
+    primary = primary_buses(name, feeders)
+    buses = sample(primary, min(most_buses, len(primary)), seed=0)
     study = write_study(name, feeders, folder, 365, buses=buses)
     cost = timed_run(study, folder / "results", "hosting")
     results = cosim.open_results(folder / "results")
@@ -60,6 +63,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", default=list(CASES))
     parser.add_argument("--feeders", type=Path, default=FEEDERS)
+    parser.add_argument("--buses", type=int, default=16)
     options = parser.parse_args()
     print(
         "| Feeder | Buses | Command, s | Brute force, s a bus | Ratio "
@@ -68,7 +72,7 @@ def main() -> None:
     missed = []
     for name in options.names:
         with tempfile.TemporaryDirectory() as scratch:
-            missed += measure(name, options.feeders, Path(scratch))
+            missed += measure(name, options.feeders, options.buses, Path(scratch))
     if missed:
         sys.exit(f"Missed: {'; '.join(missed)}")
 

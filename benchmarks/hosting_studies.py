@@ -43,3 +43,10 @@ def write_study(name: str, feeders: Path, folder: Path, days: int, **hosting: ob
 def bus_names(name: str, feeders: Path) -> list[str]:
     """All but the first, which is the source's."""
     return cosim.inspect(master_of(name, feeders)).buses["bus"].tolist()[1:]
+
+
+def primary_buses(name: str, feeders: Path) -> list[str]:
+    """Those above 1 kV, but for the first few, which are the substation's."""
+    buses = cosim.inspect(master_of(name, feeders)).buses.iloc[3:]
+    volts = buses["connection"].str.extract(r"(\d+) V")[0].astype(float)
+    return buses.loc[volts > 1000, "bus"].tolist()

@@ -18,8 +18,14 @@ class Cost:
 
 
 def timed_run(
-    study: Path, output: Path, command: str = "run", *more: str, workers: int = 2
+    study: Path,
+    output: Path,
+    command: str = "run",
+    *more: str,
+    workers: int = 2,
+    source: Path | None = None,
 ) -> Cost:
+    """`source` is a checkout of another version, to run instead of the installed one."""
     arguments = [
         command,
         str(study),
@@ -31,7 +37,9 @@ def timed_run(
         *more,
     ]
     started, largest, total = time.perf_counter(), 0, 0
-    process = psutil.Popen([sys.executable, "-m", "cosim", *arguments], stdout=subprocess.DEVNULL)
+    process = psutil.Popen(
+        [sys.executable, "-m", "cosim", *arguments], stdout=subprocess.DEVNULL, cwd=source
+    )
     while process.poll() is None:
         with suppress(psutil.Error):
             sizes = [own.memory_info().rss for own in (process, *process.children(recursive=True))]
