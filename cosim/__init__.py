@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from cosim.workflows.hosting.capacity import hosting_capacity
     from cosim.workflows.inspect import Inspection, inspect
     from cosim.workflows.run import run
+    from cosim.workflows.screen import screen
     from cosim.workflows.validate import validate
 
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "load_study",
     "open_results",
     "run",
+    "screen",
     "validate",
     "write_report",
 ]
@@ -50,6 +52,7 @@ _MODULES = {
     "workflows.hosting.capacity": ("hosting_capacity",),
     "workflows.inspect": ("Inspection", "inspect"),
     "workflows.run": ("run",),
+    "workflows.screen": ("screen",),
     "workflows.validate": ("validate",),
 }
 

@@ -40,6 +40,7 @@ def tables(section: type[BaseModel], path: str = "") -> list[str]:
         "files": '[files."NAME"]',
         "optimize.candidates": "[[optimize.candidates]]",
         "limits.allowances": "[[limits.allowances]]",
+        "protection.source_strengths": "[[protection.source_strengths]]",
         "tariffs": "[tariffs.NAME]",
         "tariffs.periods": "[[tariffs.NAME.periods]]",
         "costs.pv": "[costs.pv]`, `[costs.storage]`, `[costs.wind]`, `[costs.generator]",

@@ -52,6 +52,15 @@ def hosting(client, tmp_path_factory):
 
 
 @pytest.fixture
+def screen(client, tmp_path_factory):
+    def screen(study, design=None, report=False):
+        output = tmp_path_factory.mktemp("results")
+        return cosim.screen(study, design, client=client, output=output, report=report)
+
+    return screen
+
+
+@pytest.fixture
 def run(client, tmp_path_factory):
     """With its report, so that every kind of outcome gets drawn."""
     return lambda study: cosim.run(study, client=client, output=tmp_path_factory.mktemp("results"))

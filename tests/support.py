@@ -85,6 +85,18 @@ CalcVoltageBases
 """
 
 
+def three_bus(more="", source="r1=0.1 x1=1 r0=0.1 x0=1"):
+    """From the source s over line a to m, and over line b to e. There is no load."""
+    return f"""
+New Circuit.three bus1=s basekv=12.47 pu=1 angle=0 {source}
+New Line.a bus1=s bus2=m r1=0.6 x1=1.2 r0=1.8 x0=3.6 c1=0 c0=0 length=1 normamps=2000
+New Line.b bus1=m bus2=e r1=0.9 x1=1.8 r0=2.7 x0=5.4 c1=0 c0=0 length=1 normamps=2000
+{more}
+Set voltagebases=[12.47 0.48 0.208]
+CalcVoltageBases
+"""
+
+
 def two_bus_voltage_pu(kw, kvar=0.0, r=1.0, x=2.0, pu=1.0):
     """The larger root of V⁴ + (2(RP + XQ) - E²)V² + (R² + X²)(P² + Q²) = 0; P and Q are drawn."""
     p, q = np.asarray(kw) / 1e3 / 12.47**2, np.asarray(kvar) / 1e3 / 12.47**2

@@ -27,6 +27,7 @@ SHORTER = {
     "hosting-nodal": ("end = 2021-02-01", "end = 2021-01-01T13:00:00"),
     "hosting-batch": ("end = 2021-05-01", "end = 2021-04-02"),
     "minigrid-14": ("[profiles]", f"[time]\n{AN_HOUR}\n[profiles]"),
+    "interconnection": TWO_DAYS,
     "wind-solar-35": ("generations = 50", "generations = 2"),
 }
 
@@ -120,7 +121,7 @@ def test_each_public_function_is_described_and_its_example_runs(
     listed = re.findall(r"^(\w[\w, ]*?)(?: :|$)", described[1], re.MULTILINE)
     assert ", ".join(listed) == ", ".join(inspect.signature(function).parameters)
     monkeypatch.chdir(tmp_path)
-    for workflow in ("run", "validate", "hosting_capacity", "batch"):
+    for workflow in ("run", "validate", "hosting_capacity", "batch", "screen"):
         monkeypatch.setitem(vars(cosim), workflow, partial(getattr(cosim, workflow), client=client))
     example = doctest.DocTestParser().get_doctest(function.__doc__, {}, name, None, 0)
     failed, tried = doctest.DocTestRunner().run(example)

@@ -156,6 +156,29 @@ def hosting(
 
 
 @app.command()
+def screen(
+    study: StudyArgument = None,
+    design: DesignOption = None,
+    output: Output = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    quiet: Quiet = False,
+) -> None:
+    """Find the fault currents, and apply a utility's interconnection screens to a design."""
+    file = _study_file(study)
+    preload(scheduler is None)
+    from cosim.cli.display.screens import show_screens
+
+    folder = output or file.parent / "screening"
+    results = cosim.screen(
+        file, design, output=folder, workers=workers, scheduler=scheduler, progress=not quiet
+    )
+    show_screens(results, folder)
+    # Without a design, only the fault currents were asked for.
+    raise typer.Exit(EXIT_STATUS[results.verdict] if design else 0)
+
+
+@app.command()
 def batch(
     studies: Annotated[
         list[Path] | None, typer.Argument(help="Study files, or their folders.")
@@ -248,7 +271,9 @@ def init(
         print("\n".join(example_names()))
     else:
         file = cosim.init(name, folder)
-        print(f"Wrote {file}. Next: cosim {usual_command(file)} {_for_the_shell(file)}")
+        command, application = usual_command(file), file.with_name("application.csv")
+        more = f" --design {_for_the_shell(application)}" * (command == "screen")
+        print(f"Wrote {file}. Next: cosim {command} {_for_the_shell(file)}{more}")
 
 
 @app.command()

@@ -8,6 +8,7 @@ from cosim.criteria import (
     voltage,
     voltage_change,
 )
+from cosim.criteria.protection import PROTECTION
 
 # These are always judged. A further one is judged where the study gives it a limit.
 STANDARD = ("voltage_max", "voltage_min", "transformer_loading", "line_loading")
@@ -25,3 +26,7 @@ CRITERIA = {
     )
 }
 FURTHER = tuple(name for name in CRITERIA if name not in STANDARD)
+# By name: the study's key for the limit of each criterion, those of protection included.
+LIMIT_KEYS = {
+    name: own.key for registry in (CRITERIA, PROTECTION) for name, own in registry.items()
+}

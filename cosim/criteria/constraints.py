@@ -31,6 +31,7 @@ class Limits:
     preexisting: str = "no_worse"
     allowances: tuple[Allowance, ...] = ()
     source: SourceLimits | None = None
+    protection: Mapping[str, float] = field(default_factory=dict)
 
     def quantity(self, feeder: Feeder, name: str) -> Quantity:
         return CRITERIA[name].measure(feeder, self.places.get(name, ()))

@@ -4,14 +4,18 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from cosim.criteria import CRITERIA
+from cosim.criteria.protection import PROTECTION
 from cosim.criteria.source import SOURCE_LIMITS
 from cosim.model.errors import some
+from cosim.model.screening import SCREEN_UNITS
 
 _UNITS = {criterion.limit_name: criterion.unit for criterion in CRITERIA.values()}
 _UNITS |= {name: unit for name, (_, unit) in SOURCE_LIMITS.items()}
+_UNITS |= {name: criterion.unit for name, criterion in PROTECTION.items()} | SCREEN_UNITS
 _FORMS = {"pu": ("{:.{}f} pu", 4), "%": ("{:.{}%}", 2), "": ("{:.{}f}", 3)}
 LABELS = {criterion.limit_name: criterion.label for criterion in CRITERIA.values()}
 LABELS |= {name: label for name, (label, _) in SOURCE_LIMITS.items()}
+LABELS |= {name: criterion.label for name, criterion in PROTECTION.items()}
 
 
 def shown(limit_name: str, value: float, more_digits: int = 0) -> str:

@@ -80,10 +80,9 @@ def service_points(bus: Bus, loads: Sequence[Device]) -> list[str]:
     """
     uses = {tuple(phase for phase in bus.phases if phase in load.nodes) for load in loads} - {()}
     used = {phase for phases in uses for phase in phases}
-    is_split = len(bus.phases) == 2 and bus.nominal_v(*bus.phases) == 2 * bus.base_v
     if (
         not used
-        or is_split
+        or bus.is_split_phase
         or len(bus.phases) == 1
         or len(used) > 2
         or (not bus.grounded and len(used) < 2)

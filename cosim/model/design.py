@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from cosim.model.arrays import Floats
 from cosim.model.connection import Connection
 from cosim.model.der import KINDS
+from cosim.model.der.fault_response import FaultResponse
 from cosim.model.der.kind import DERKind
 from cosim.model.feeder import Feeder
 from cosim.model.inverter import Control
@@ -44,6 +45,7 @@ class Unit:
     model: str = ""  # from a catalogue
     units: int | None = None  # the turbines, strings or homes that it stands for
     area_m2: float | None = None
+    fault_response: FaultResponse = field(default_factory=FaultResponse)
 
     @property
     def item(self) -> str:

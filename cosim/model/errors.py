@@ -6,7 +6,7 @@ from difflib import get_close_matches
 from typing import Literal
 
 # By verdict. "error" is a batch's word for a case with bad input.
-EXIT_STATUS = {"pass": 0, "fail": 1, "infeasible": 1, "error": 2, "unsolved": 3}
+EXIT_STATUS = {"pass": 0, "fail": 1, "infeasible": 1, "not_assessed": 1, "error": 2, "unsolved": 3}
 NOT_ONE_BY_ONE = "OpenDSS solves the time series, but not its steps one by one."
 
 

@@ -14,6 +14,7 @@ from cosim.model.arrays import Complexes, Floats, Ints, Sparse
 from cosim.model.errors import Note
 
 SOURCE = "source"  # the name of a feeder's only one
+_PRIMARY_FROM_V = 1000 / np.sqrt(3)
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,15 @@ class Bus:
     has_load: bool
     # The nodes at a second voltage level, past the series windings of an autotransformer.
     tapped_base_v: Mapping[int, float] = field(default_factory=dict)
+
+    @property
+    def is_primary(self) -> bool:
+        """1 kV and over."""
+        return bool(self.base_v >= _PRIMARY_FROM_V)
+
+    @property
+    def is_split_phase(self) -> bool:
+        return len(self.phases) == 2 and self.nominal_v(*self.phases) == 2 * self.base_v
 
     def nominal_v(self, node: int, other: int) -> float:
         """Nominal volts between two nodes: the base times 1, √3 (delta) or 2 (split-phase)."""

@@ -1,12 +1,13 @@
 """What a hosting study asks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, get_args
 
 import numpy as np
 
 from cosim.model.arrays import Floats
 from cosim.model.connection import Connection
+from cosim.model.der.fault_response import FaultResponse
 from cosim.model.der.generator import GENERATOR
 from cosim.model.design import Unit
 from cosim.model.inverter import Control
@@ -23,6 +24,7 @@ class ProposedDER:
     kind: str
     control: Control
     kva_per_kw: float
+    fault_response: FaultResponse = field(default_factory=FaultResponse)
 
     def output(self, profiles: Profiles) -> Floats:
         """What one kW offers at each step; a load's is negative."""
@@ -43,6 +45,7 @@ class ProposedDER:
             *(kind, place.bus, place.connection, kw, kw * self.kva_per_kw),
             control=self.control.at(place.connection),
             schedule_kw=offered_kw,
+            fault_response=self.fault_response,
         )
 
 

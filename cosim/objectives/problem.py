@@ -1,13 +1,15 @@
 """What the optimiser may build, and what it is after."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from cosim.criteria.protection.cuts import ProtectionCuts
 from cosim.model.arrays import Floats
 from cosim.model.connection import Connection
 from cosim.model.der import KINDS
+from cosim.model.der.fault_response import FaultResponse
 from cosim.model.der.kind import DERKind
 from cosim.model.design import Design, Unit, Upgrade, item_name
 from cosim.model.inverter import Control
@@ -38,6 +40,7 @@ class Site:
     min_kva: float = 0.0  # of each unit
     step_kw: float = 0.0  # between the sizes that a genetic search tries
     kw_per_m2: float | None = None
+    fault_response: FaultResponse = field(default_factory=FaultResponse)
 
     @property
     def item(self) -> str:
@@ -62,6 +65,7 @@ class Site:
             model=self.model,
             units=count,
             area_m2=self.kw_per_m2 and kw / self.kw_per_m2,
+            fault_response=self.fault_response,
         )
 
 
@@ -105,6 +109,7 @@ class Problem:
     search: str = "milp"
     genetic: GeneticSettings | None = None
     time_budget_s: float | None = None
+    protection: ProtectionCuts | None = None
 
     @property
     def objective(self) -> Objective:
@@ -138,6 +143,11 @@ class Problem:
     @property
     def may_build_nothing(self) -> bool:
         return not any(group.min_sites or group.min_total_kw for group in self.groups)
+
+    @property
+    def units_of_one_kw(self) -> list[Unit]:
+        """With the largest inverter that each may have."""
+        return [site.unit(1.0, (site.kva_range or [site.kva_per_kw])[-1]) for site in self.sites]
 
     def tidy(self, sizes_kw: Floats) -> Floats:
         """Sizes to the watt, without the solver's dust, and within every bound."""

@@ -91,9 +91,13 @@ def activate(dss: Engine, element: str) -> None:
         raise KeyError(element)
 
 
+def given_properties(dss: Engine) -> dict[str, Any]:
+    """Those that the script set on the active element, as opposed to the defaults."""
+    return json.loads(dss.Element.ToJSON())
+
+
 def was_given(dss: Engine, *properties: str) -> bool:
-    """Whether the script set any of these on the active element, as opposed to a default."""
-    return not json.loads(dss.Element.ToJSON()).keys().isdisjoint(properties)
+    return not given_properties(dss).keys().isdisjoint(properties)
 
 
 def option(dss: Engine, name: str) -> str:

@@ -5,7 +5,7 @@ model has a variable for each customer and hour.
 """
 
 import time
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +21,7 @@ from cosim.optimize.highs import ROUGH_GAP, quiet_highs, run, run_linear, set_op
 
 _INTERIOR_FROM_ROWS = 25_000
 _INTERIOR_DUST_KW = 0.1
+_MOST_LAZY_PASSES = 100
 
 
 class CompiledModel:
@@ -66,6 +67,8 @@ class CompiledModel:
         self.inexact_by = ROUGH_GAP * self.is_rough  # in the objective
         self.objective = np.inf
         self.solve_s = 0.0
+        # Adds any rows that the last solution breaks, and says whether there were some.
+        self.add_broken: Callable[[], bool] = lambda: False
 
     def _matrix_of(self, rows: StepRows) -> Sparse:
         columns = np.concatenate([self._numbered(variables) for _, variables in rows.terms])
@@ -205,6 +208,14 @@ class CompiledModel:
 
     def solve(self, seconds: float = np.inf) -> bool:
         """From the last basis if there is one. False if there is no solution."""
+        for _ in range(_MOST_LAZY_PASSES):
+            if not self._solve_once(seconds):
+                return False
+            if not self.add_broken():
+                break
+        return True
+
+    def _solve_once(self, seconds: float) -> bool:
         highs, started = self.highs, time.perf_counter()
         is_feasible = run_linear(highs, self.is_rough, seconds)
         self.solve_s += time.perf_counter() - started

@@ -13,6 +13,7 @@ import pyomo.environ as pyo
 
 from cosim.model.arrays import Floats
 from cosim.objectives.problem import Problem
+from cosim.optimize.blocks.protection import ProtectionRows
 from cosim.optimize.blocks.sites import add_siting, add_sizes, add_totals
 from cosim.optimize.compiled_model import CompiledModel
 
@@ -37,6 +38,7 @@ class Formulation:
         model.step_rows = {}  # by name, from `at_each_step`
         self.cost: Any = 0.0
         self.siting_constraints: list[Any] = []
+        self._protection = None if are_given else problem.protection
         add_sizes(model, lower_kw, upper_kw)
         if not are_given:
             add_totals(model, problem)
@@ -47,7 +49,10 @@ class Formulation:
 
     def compile(self, may_be_rough: bool = False) -> CompiledModel:
         self.model.cost = pyo.Objective(expr=self.cost)
-        return CompiledModel(self.model, may_be_rough)
+        compiled = CompiledModel(self.model, may_be_rough)
+        if self._protection:
+            compiled.add_broken = ProtectionRows(compiled, self.model, self._protection).add_broken
+        return compiled
 
 
 @contextmanager

@@ -1,10 +1,12 @@
 """The first screen: does it hold, what is built where, what does it cost, what limits it."""
 
+from cosim.criteria.protection import PROTECTION
 from cosim.criteria.wording import shown_against
 from cosim.model.der import KINDS
 from cosim.model.errors import some
 from cosim.model.upgrades import UPGRADE_KINDS
-from cosim.results.facts import money_facts
+from cosim.report.screens import screen_answers
+from cosim.results.facts import money_facts, protection_caveat
 from cosim.results.opening import Results
 
 Answers = dict[str, list[str]]  # a question, then its answer and some detail
@@ -13,6 +15,8 @@ Answers = dict[str, list[str]]  # a question, then its answer and some detail
 def answers(results: Results) -> Answers:
     if "cases" in results.summary:
         return _of_batch(results)
+    if "screen" in results.summary:
+        return screen_answers(results)
     if "hosting" in results.summary:
         return _of_hosting(results)
     return {
@@ -21,6 +25,24 @@ def answers(results: Results) -> Answers:
         "What does it cost?": _cost(results),
         "What limits it?": _limits(results),
     }
+
+
+def scope(results: Results) -> str:
+    """What the verdict covers, and what it does not."""
+    summary = results.summary
+    if asked := summary.get("screen"):
+        return (
+            "A failed screen calls for further study, and is no refusal. This does not cover "
+            f"voltage and loading, or {asked['left_out']}."
+        )
+    listed = {
+        *summary.get("protection_criteria", ()),
+        *summary.get("hosting", {}).get("criteria", ()),
+    }
+    opening = "This covers steady-state voltage and loading at the simulated steps"
+    if not (held := [own.label.lower() for name, own in PROTECTION.items() if name in listed]):
+        return f"{opening}, and not protection, flicker or harmonics."
+    return f"{opening}, and not flicker or harmonics. Of protection, it covers {', '.join(held)}."
 
 
 def _holds(results: Results) -> list[str]:
@@ -115,7 +137,7 @@ def _of_hosting(results: Results) -> Answers:
     asked, table = results.summary["hosting"], results.hosting
     first = asked["controls"][0]
     weakest = table[table["control"] == first["control"]].sort_values("hosting_kw", kind="stable")
-    where = "bus" if asked["method"] == "nodal" else "placement"
+    where = "placement" if asked["method"] == "stochastic" else "bus"
     stops = weakest["limit"].value_counts()
     return {
         "Does it hold before more connects?": _holds(results),
@@ -125,7 +147,7 @@ def _of_hosting(results: Results) -> Answers:
                 f"{control['control']}: {_spread(control)}, median {control['median_kw']:,.1f}"
                 for control in asked["controls"]
             ),
-            f"On top of {results.summary['installed_kw']:,.1f} kW; protection is not assessed",
+            f"On top of {results.summary['installed_kw']:,.1f} kW{protection_caveat(asked)}",
         ],
         "Where is it weakest?": [
             f"{where.capitalize()} {weakest[where].iloc[0]}",

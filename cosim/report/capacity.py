@@ -11,7 +11,7 @@ _MOST_NAMED = 40
 
 
 def by_bus(results: Results) -> Iterator[Figure]:
-    if results.summary.get("hosting", {}).get("method") != "nodal":
+    if results.summary.get("hosting", {}).get("method") not in ("nodal", "ica"):
         return
     table = results.hosting
     controls = table["control"].unique()
@@ -53,6 +53,37 @@ def by_bus(results: Results) -> Iterator[Figure]:
         caption = f"At the weakest bus, {buses.iloc[0]}."
         layout = drawing.layout("Month", "Hour of the day")
         yield Figure("hosting_month_hour", "Capacity by month and hour", caption, [heat], layout)
+
+
+def by_ica_hour(results: Results) -> Iterator[Figure]:
+    if (table := results.ica).empty:
+        return
+    bus = results.hosting.sort_values("hosting_kw", kind="stable")["bus"].iloc[0]
+    profiles = results.limited_generation
+    if len(profiles) and bus not in profiles["bus"].to_numpy():
+        bus = profiles["bus"].iloc[0]
+    rows = table[(table["bus"] == bus) & (table["profile"] == "generation")]
+    curves = {f"ICA, {day} load": (own, "hosting_kw") for day, own in rows.groupby("day")}
+    if len(profiles):
+        for shape, own in profiles[profiles["bus"] == bus].groupby("shape", sort=False):
+            curves[f"Limited: {shape.replace('_', ' ')}"] = (own, "kw")
+    traces = [
+        drawing.line(24 * (own["month"] - 1) + own["hour"], own[column], name, SERIES[k], 1)
+        for k, (name, (own, column)) in enumerate(curves.items())
+    ]
+    for trace in traces[2:]:
+        trace["line"] |= {"shape": "hvh", "width": 1}
+    months = sorted(set(rows["month"]))
+    ticks = {
+        "tickvals": [24 * (m - 1) for m in months],
+        "ticktext": [calendar.month_abbr[m] for m in months],
+    }
+    layout = drawing.layout(
+        *("The 24 hours of each month", "Uniform generation, kW", 380),
+        xaxis=ticks,
+        yaxis={"rangemode": "tozero"},
+    )
+    yield Figure("ica_hours", "Capacity at each hour of the ICA", f"At bus {bus}.", traces, layout)
 
 
 def by_penetration(results: Results) -> Iterator[Figure]:

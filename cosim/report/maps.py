@@ -25,7 +25,7 @@ def maps(results: Results) -> Iterator[Figure]:
     if len(results.buses) < 2:
         return
     feeder_map = _Map(results)
-    if results.summary.get("hosting", {}).get("method") == "nodal":
+    if results.summary.get("hosting", {}).get("method") in ("nodal", "ica"):
         yield feeder_map.by_hosting()
     if len(results.elements):
         yield feeder_map.by_voltage()
@@ -66,7 +66,8 @@ class _Map:
         return self._figure("voltage_map", "Worst voltage", caption, [self._wires(), dots, *marks])
 
     def by_loading(self) -> Iterator[Figure]:
-        rows = self._results.elements.join(self._branches, on="element", how="inner")[::-1]
+        rows = self._results.elements.dropna(subset="time")
+        rows = rows.join(self._branches, on="element", how="inner")[::-1]
         if rows.empty:
             return
         starts, ends = self._at(rows["from_bus"]), self._at(rows["to_bus"])

@@ -153,7 +153,7 @@ def _split_scale(low: float, high: float, bound: float, is_low: bool) -> Trace:
 
 
 def worst_day(results: Results) -> Iterator[Figure]:
-    data, elements = results.timeseries, results.elements
+    data, elements = results.timeseries, results.elements.dropna(subset="time")
     if elements.empty:
         return
     new = elements[~elements["preexisting"]]

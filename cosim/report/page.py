@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 import jinja2
 
 from cosim.model.errors import InputError, some
-from cosim.report.answers import answers
+from cosim.report.answers import answers, scope
 from cosim.report.drawing import plain
 from cosim.report.sections import sections
 from cosim.results.folder import REPORT
 from cosim.results.opening import Results, open_results
+from cosim.results.wording import verdict_word
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -47,7 +48,9 @@ def write_report(results: ResultsLike) -> Path:
     notes = summary.get("notes", [])
     page = _template().render(
         summary=summary,
+        verdict=verdict_word(summary),
         answers=answers(opened),
+        scope=scope(opened),
         sections=parts,
         notes={title: [n for n in notes if n["kind"] == kind] for kind, title in _NOTES.items()},
         figures={

@@ -7,16 +7,19 @@ import numpy as np
 import pandas as pd
 
 from cosim.criteria.wording import shown
+from cosim.model.der import KINDS
 from cosim.report import capacity, network, over_time, search
 from cosim.report.cases import comparisons
 from cosim.report.drawing import Figure
 from cosim.report.inverters import operating_points
 from cosim.report.maps import maps
+from cosim.report.screens import fault_profile
 from cosim.results.facts import break_even_lines, facts
 from cosim.results.opening import Results
-from cosim.results.wording import Cells, case_columns, cells_of
+from cosim.results.screen_wording import worded_screens
+from cosim.results.wording import ICA_COLUMNS, Cells, case_columns, cells_of
 
-_MOST_ROWS, _MOST_OF_A_LIMIT = 30, 10
+_MOST_ROWS, _MOST_OF_A_LIMIT, _MOST_UNITS = 30, 10, 25
 _ROUNDS = (
     "round",
     "verdict",
@@ -54,7 +57,10 @@ class ReportSection:
 
 
 def sections(results: Results) -> list[ReportSection]:
-    found = _of_batch(results) if "cases" in results.summary else _of_simulation(results)
+    of_command = {"cases": _of_batch, "screen": _of_screening}
+    found = next((of_command[key] for key in of_command if key in results.summary), _of_simulation)(
+        results
+    )
     return [
         section
         for section in found
@@ -72,7 +78,11 @@ def _of_simulation(results: Results) -> list[ReportSection]:
         *_listed("The weakest", "hosting.csv", _weakest(results.hosting)),
         *_listed("Flexible connections", "flexible.csv", results.flexible),
     ]
-    charts = [*capacity.by_bus(results), *capacity.by_penetration(results)]
+    charts = [
+        *capacity.by_bus(results),
+        *capacity.by_ica_hour(results),
+        *capacity.by_penetration(results),
+    ]
     return [
         ReportSection("Summary", facts=facts(results.summary, results.linear_models)),
         ReportSection("The feeder", figures=[*maps(results)]),
@@ -114,6 +124,40 @@ def _of_simulation(results: Results) -> list[ReportSection]:
     ]
 
 
+def _of_screening(results: Results) -> list[ReportSection]:
+    design, faults, by_unit = results.design.set_index("name"), results.faults, []
+    screens = worded_screens(results.screens).groupby("unit", sort=False)
+    outcomes = results.summary["screen"]["units"]
+    names = list(outcomes)
+    if len(names) > _MOST_UNITS:  # those that fail come first
+        names = sorted(names, key=outcomes.__getitem__)[:_MOST_UNITS]
+    for name in names:
+        unit = design.loc[name]
+        title = f"{name}: {unit['kw']:,.1f} kW of {KINDS[unit['kind']].label} at bus {unit['bus']}"
+        by_unit += _listed(title, "screens.csv", screens.get_group(name).drop(columns="unit"))
+    more = [f"{len(outcomes) - len(names):,} more units are in screens.csv."] * (
+        len(outcomes) > len(names)
+    )
+    named = {*design["bus"].dropna().str.lower().str.partition(".")[0], *results.devices["bus"]}
+    at_units = faults[faults["bus"].isin(named)] if named else faults
+    sections = results.sections.sort_values("proposed_kw", ascending=False, kind="stable")
+    remark = "Peak and least load count all that lies behind a section's device."
+    return [
+        ReportSection("Summary", facts=facts(results.summary, results.linear_models)),
+        ReportSection("Screens", more, tables=by_unit),
+        ReportSection(
+            "Fault currents",
+            figures=[*fault_profile(results)],
+            tables=_listed("At the units and the devices" * bool(named), "faults.csv", at_units),
+        ),
+        ReportSection(
+            "Protective devices",
+            tables=_listed("", "devices.csv", results.devices.drop(columns=["element", "bus"])),
+        ),
+        ReportSection("Line sections", [remark], tables=_listed("", "sections.csv", sections)),
+    ]
+
+
 def _of_batch(results: Results) -> list[ReportSection]:
     cases = results.cases
     tables = [
@@ -144,7 +188,7 @@ def _listed(
 def _weakest(hosting: pd.DataFrame) -> pd.DataFrame:
     columns = ["bus", "placement", "control", "hosting_kw", "limit", "element", "time"]
     columns[-1] = "scenario" if "scenario" in hosting else "time"
-    columns.append("connection")
+    columns = list(ICA_COLUMNS) if "load_kw" in hosting else [*columns, "connection"]
     return (
         hosting
         if hosting.empty

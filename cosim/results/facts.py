@@ -5,12 +5,17 @@ from typing import Any
 
 import pandas as pd
 
+from cosim.criteria.protection import PROTECTION
 from cosim.model.der import KINDS
+from cosim.model.errors import some
+from cosim.results.screen_wording import screen_facts
 
 
 def facts(summary: Mapping[str, Any], linear_models: pd.DataFrame) -> dict[str, str]:
     if "cases" in summary:
         return {}
+    if "screen" in summary:
+        return screen_facts(summary)
     if "hosting" in summary:
         return _hosting_facts(summary)
     return _totals(summary) | money_facts(summary) | _model_facts(linear_models)
@@ -124,19 +129,31 @@ def _hosting_facts(summary: Mapping[str, Any]) -> dict[str, str]:
     asked = summary["hosting"]
     found = {
         "Hosting": f"{asked['kind']} at {asked['buses']:,} bus(es), "
-        + ("each on its own" if asked["method"] == "nodal" else "deployed at random")
+        + ("each on its own" if asked["method"] != "stochastic" else "deployed at random")
         + f", on top of {summary['installed_kw']:,.1f} kW" * bool(summary["installed_kw"]),
         "Sizes": _sizes(asked["kind"], asked["kva_per_kw"]),
-        "Criteria": ", ".join(asked["criteria"]) + "; protection is not assessed",
+        "Criteria": ", ".join(asked["criteria"]) + protection_caveat(asked),
         "Over": f"{_span(summary)}, controls "
         + ("frozen" if asked["frozen_controls"] else "free")
         + ", every step solved" * asked["exhaustive"],
     }
+    if asked["method"] == "ica":
+        found["ICA"] = (
+            f"{asked['hours']} hours. hosting_kw is uniform generation, with no reverse flow at "
+            f"{some(asked['reverse_flow_at'])}; static figures leave that out"
+        )
     if connections := asked.get("connections"):
         found["Connected"] = "; ".join(f"{how} ({n:,})" for how, n in connections.items())
     if "peak_load_kw" in asked:
         found["Peak load"] = f"{asked['peak_load_kw']:,.1f} kW"
     return found
+
+
+def protection_caveat(asked: Mapping[str, Any]) -> str:
+    """To end a sentence about a hosting study."""
+    if PROTECTION.keys().isdisjoint(asked["criteria"]):
+        return "; protection is not assessed"
+    return "; protection is assessed only in part" * ("protection" in asked.get("not_assessed", ()))
 
 
 def _sizes(kind: str, kva_per_kw: float) -> str:

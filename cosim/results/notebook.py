@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from cosim.results.facts import facts
-from cosim.results.wording import case_columns, cells_of
+from cosim.results.screen_wording import worded_screens
+from cosim.results.wording import case_columns, cells_of, verdict_word
 
 _MOST_ROWS = 8
 
@@ -26,7 +27,7 @@ def as_html(summary: Mapping[str, Any], path: Path, table: Callable[[str], pd.Da
     cells = cells_of(_main_table(table), _MOST_ROWS)
     main = pd.DataFrame(cells.rows, columns=cells.headers).to_html(index=False) * bool(cells.rows)
     more = f"<p>{cells.more:,} more</p>" * bool(cells.more)
-    verdict = f"<p><strong>{summary['verdict'].upper()}</strong> {escape(summary['reason'])}</p>"
+    verdict = f"<p><strong>{verdict_word(summary)}</strong> {escape(summary['reason'])}</p>"
     # The classes keep MathJax from reading names between dollars.
     opening = '<div class="tex2jax_ignore mathjax_ignore">'
     return f"{opening}{verdict}<table>{rows}</table>{main}{more}</div>"
@@ -35,6 +36,9 @@ def as_html(summary: Mapping[str, Any], path: Path, table: Callable[[str], pd.Da
 def _main_table(table: Callable[[str], pd.DataFrame]) -> pd.DataFrame:
     if len(cases := table("cases.csv")):
         return cases[case_columns(cases)]
+    if len(faults := table("faults.csv")):
+        screens = table("screens.csv").sort_values("result", kind="stable")
+        return worded_screens(screens) if len(screens) else faults
     if len(hosting := table("hosting.csv")):
         columns = ["bus", "placement", "control", "hosting_kw", "limit", "element"]
         return hosting.filter(columns).dropna(axis=1, how="all").sort_values("hosting_kw")

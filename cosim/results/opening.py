@@ -42,6 +42,9 @@ _TEXT_COLUMNS = (
     "from_bus",
     "to_bus",
     "folder",
+    "unit",
+    "section",
+    "not_assessed",
 )
 
 
@@ -54,7 +57,10 @@ class Results:
 
     @property
     def verdict(self) -> str:
-        """One of "pass", "fail", "infeasible" and "unsolved"; a batch's may be "error" too."""
+        """One of "pass", "fail", "infeasible" and "unsolved".
+
+        A batch's may be "error" too, and a screening's "not_assessed".
+        """
         return str(self.summary["verdict"])
 
     @property
@@ -168,6 +174,36 @@ class Results:
     def penetration(self) -> pd.DataFrame:
         """The share of deployments that fail at each level."""
         return self._table("penetration.csv")
+
+    @cached_property
+    def ica(self) -> pd.DataFrame:
+        """Each bus's capacity for uniform generation and load, at each of the ICA's 576 hours."""
+        return self._table("ica.csv")
+
+    @cached_property
+    def limited_generation(self) -> pd.DataFrame:
+        """Each Limited Generation Profile by month and hour, and the design that follows it."""
+        return self._table("limited_generation.csv")
+
+    @cached_property
+    def screens(self) -> pd.DataFrame:
+        """Each unit's result on each interconnection screen."""
+        return self._table("screens.csv")
+
+    @cached_property
+    def faults(self) -> pd.DataFrame:
+        """Each bus's fault currents in A, with the design and without."""
+        return self._table("faults.csv")
+
+    @cached_property
+    def devices(self) -> pd.DataFrame:
+        """Each protective device's settings, duty and reach."""
+        return self._table("devices.csv")
+
+    @cached_property
+    def sections(self) -> pd.DataFrame:
+        """Each line section's load and generation."""
+        return self._table("sections.csv")
 
     @cached_property
     def cases(self) -> pd.DataFrame:

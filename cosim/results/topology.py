@@ -3,13 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from cosim.model.feeder import Bus, Feeder
+from cosim.model.feeder import Feeder
 from cosim.powerflow.distance import paths_from_source
+from cosim.powerflow.sections import LineSections
 
 _MOST_UNMEASURED = 0.02  # of the ohms, in lines without a unit of length
 
 
-def topology_tables(feeder: Feeder) -> dict[str, pd.DataFrame]:
+def topology_tables(
+    feeder: Feeder, sections: LineSections | None = None
+) -> dict[str, pd.DataFrame]:
     closed = [link for link in feeder.links if np.isfinite(link.line_ohms)]
     ohms, fed_from = paths_from_source(feeder, lambda link: link.line_ohms)
     unmeasured = sum(link.line_ohms for link in closed if link.line_km is None)
@@ -18,7 +21,7 @@ def topology_tables(feeder: Feeder) -> dict[str, pd.DataFrame]:
     buses = [
         (
             *(name, *feeder.coordinates.get(name, (None, None)), fed_from[name]),
-            *(km.get(name), ohms[name], name in feeder.source_buses, _is_split_phase(bus)),
+            *(km.get(name), ohms[name], name in feeder.source_buses, bus.is_split_phase),
         )
         for name, bus in feeder.buses.items()
     ]
@@ -38,11 +41,13 @@ def topology_tables(feeder: Feeder) -> dict[str, pd.DataFrame]:
         for bus in dict.fromkeys(link.buses[1:])
         if bus != link.buses[0]
     ]
+    by_bus = pd.DataFrame(buses, columns=columns).replace(np.inf, np.nan)
+    if sections is not None:
+        by_bus["is_primary"] = [bus.is_primary for bus in feeder.buses.values()]
+        by_bus["section"] = by_bus["bus"].map(
+            {b: sections.names[k] for b, k in sections.of_bus.items()}
+        )
     return {
-        "buses.csv": pd.DataFrame(buses, columns=columns).replace(np.inf, np.nan),
+        "buses.csv": by_bus,
         "branches.csv": pd.DataFrame(branches, columns=["element", "from_bus", "to_bus"]),
     }
-
-
-def _is_split_phase(bus: Bus) -> bool:
-    return len(bus.phases) == 2 and bus.nominal_v(*bus.phases) == 2 * bus.base_v

@@ -1,5 +1,6 @@
 """A results table as text: its headings, and each figure with the digits that it deserves."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ _HEADINGS = {
     **{"binding_limit": "Binding limit", "commonest_limit": "Mostly stopped by"},
     **{"buses_at_max_kw": "At max_kw", "buses_gaining": "Gain", "buses_losing": "Lose"},
     **{"optimum_kw": "Optimiser, kW", "rule_of_15_kw": "15 % rule, kW", "pv_kw": "PV, kW"},
+    **{"pv_static_kw": "PV static, kW", "pv_limit": "PV limit"},
     **{"size_kw": "Flexible, kW", "curtailed_share": "Share", "never_failing": "Never fail"},
     **{"voltage_min_pu": "Lowest voltage, pu", "voltage_max_pu": "Highest voltage, pu"},
     **{
@@ -19,8 +21,18 @@ _HEADINGS = {
         "baseline_value": "Baseline",
     },
 }
-_UNITS = {"kw": "kW", "kva": "kVA", "kwh": "kWh", "pu": "pu"}
+_UNITS = {"kw": "kW", "kva": "kVA", "kwh": "kWh", "pu": "pu", "a": "A"}
 _MONEY = ("capital", "net_present_cost", "bill_before", "bill_after")
+_SHARES = ("reduction_of_reach", "sympathetic_tripping")
+ICA_COLUMNS = (
+    "bus",
+    "hosting_kw",
+    "limit",
+    "generation_static_kw",
+    "pv_kw",
+    "pv_static_kw",
+    "load_kw",
+)
 _OF_CASES = ("installed_kw", "voltage_min_pu", "voltage_max_pu", "capital", "net_present_cost")
 
 
@@ -30,6 +42,10 @@ class Cells:
     is_number: list[bool]
     rows: list[list[str]]
     more: int  # rows that are left out
+
+
+def verdict_word(summary: Mapping[str, Any]) -> str:
+    return str(summary["verdict"]).replace("_", " ").upper()
 
 
 def cells_of(table: pd.DataFrame, most_rows: int | None = None) -> Cells:
@@ -73,7 +89,11 @@ def _cell(key: str, value: Any) -> str:
         return f"{value:%Y-%m-%d %H:%M}"
     if isinstance(value, str) or "." in key:  # a swept key keeps its digits
         return str(value)
-    if key in _MONEY:
+    if key in _SHARES:
+        return f"{value:.1%}"
+    if key == "pickup_multiple":
+        return f"{value:.2f}"
+    if key in _MONEY or key.endswith("_a"):
         return f"{value:,.0f}"
     if key == "objective" or (
         {"kw", "kva", "kwh"} & set(key.split("_")) and key != "buses_at_max_kw"

@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cosim.inputs.resolve.designs import COLUMNS, PLANNING_COLUMNS
+from cosim.inputs.resolve.designs import COLUMNS, OPTIONAL_COLUMNS
 from cosim.inputs.resolve.schedules import schedules_beside
 from cosim.inputs.tables.spreadsheet import guard
 from cosim.model.design import Design
@@ -56,6 +57,7 @@ def design_frame(design: Design) -> pd.DataFrame:
             "model": unit.model or None,
             "units": unit.units,
             "min_power_factor": unit.control.min_power_factor,
+            **asdict(unit.fault_response),
         }
         for unit in design.units
     ]
@@ -63,7 +65,7 @@ def design_frame(design: Design) -> pd.DataFrame:
         {"name": upgrade.element, "kind": upgrade.kind, "kw": 0.0, "kva": upgrade.kva, "kwh": 0.0}
         for upgrade in design.upgrades
     ]
-    used = [key for key in PLANNING_COLUMNS if any(row.get(key) is not None for row in rows)]
+    used = [key for key in OPTIONAL_COLUMNS if any(row.get(key) is not None for row in rows)]
     table = pd.DataFrame(rows, columns=[*COLUMNS, *used])
     return table.astype({"units": "Int64"}) if "units" in used else table
 

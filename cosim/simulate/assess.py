@@ -60,9 +60,11 @@ def element_table(statistics: SimulationStatistics, baseline: SimulationStatisti
     gravity = np.where(fails, over, worst - constraints.limit) / constraints.scale
     if constraints.source is not None:
         table = pd.concat([table, _source_rows(statistics, baseline)])
-        gravity = np.r_[gravity, statistics.over[len(worst) :]]
     if horizon.has_scenarios:
         table.insert(4, "scenario", horizon.scenarios[horizon.times.get_indexer(table["time"])])
+    if statistics.protection:
+        table = pd.concat([table, _protection_rows(statistics)])
+    gravity = np.r_[gravity, statistics.over[len(worst) :]]
     order = np.lexsort((-gravity, ~table["fails"]))
     return table.iloc[order[np.isfinite(table["judged_value"].to_numpy()[order])]].reset_index(
         drop=True
@@ -83,6 +85,22 @@ def _source_rows(statistics: SimulationStatistics, baseline: SimulationStatistic
         | {"fails": result.failing.any(), "level": "critical" if result.failing.any() else "ok"}
         | {"preexisting": False, "baseline_hours": baseline.total(bare.failing)}
         for result, bare in zip(statistics.source_results, baseline.source_results, strict=True)
+    )
+
+
+def _protection_rows(statistics: SimulationStatistics) -> pd.DataFrame:
+    """They have no time, and are broken either at every step or at none."""
+    hours = float(statistics.hours.sum())
+    return pd.DataFrame(
+        {"element": result.element, "limit": result.limit_name}
+        | dict.fromkeys(("worst_value", "judged_value"), result.value)
+        | {"limit_value": result.limit, "allowed_value": result.allowed}
+        | {"baseline_value": result.baseline, "marginal_hours": 0.0}
+        | {"hours": hours * result.is_past(result.value)}
+        | {"baseline_hours": hours * result.is_past(result.baseline)}
+        | {"fails": result.fails, "level": "critical" if result.is_past(result.value) else "ok"}
+        | {"preexisting": result.is_past(result.value) and not result.fails}
+        for result in statistics.protection
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from cosim.criteria.allowance import judged, window_steps
 from cosim.criteria.constraints import AGREEMENT, TOLERANCE, ConstraintSet, signed
+from cosim.criteria.protection.limits import ProtectionResult
 from cosim.criteria.source import SourceResult
 from cosim.model.arrays import Bools, Complexes, Floats, Ints, Sparse
 from cosim.model.design import Design
@@ -19,7 +20,7 @@ from cosim.simulate.comparison import Comparison
 from cosim.simulate.envelope import Envelope
 
 EXTREMES = ("voltage_min", "voltage_max", "transformer_loading_max", "line_loading_max")
-_SOURCE_SCALE = 0.1
+_SOURCE_SCALE = _PROTECTION_SCALE = 0.1
 _DOUBT_PER_SWING = 0.05
 _BLOCK_VALUES = 400_000  # fit the cache
 
@@ -39,7 +40,9 @@ class SimulationStatistics:
         constraints: ConstraintSet,
         allowed: Floats,
         bands: Ints,
+        protection: Sequence[ProtectionResult] = (),
     ) -> None:
+        self.protection = protection  # judged beforehand, since it is the same at every step
         self.feeder, self.profiles, self.design = feeder, profiles, design
         self.constraints, self.allowed, self._bands = constraints, allowed, bands
         steps, count = profiles.horizon.steps, len(constraints.limit)
@@ -207,7 +210,8 @@ class SimulationStatistics:
     @property
     def any_failing(self) -> Bools:
         at_source = [result.failing for result in self.source_results]
-        return np.logical_or.reduce([self._any_failing, *at_source])
+        is_unprotected = any(result.fails for result in self.protection)
+        return np.logical_or.reduce([self._any_failing, *at_source]) | is_unprotected
 
     @property
     def passes(self) -> bool:
@@ -215,16 +219,19 @@ class SimulationStatistics:
 
     @property
     def over(self) -> Floats:
-        """How far each constraint, then each source limit, fails, in `ConstraintSet.scale`."""
+        """How far each constraint, source limit and protection result fails, in like scales."""
         at_source = [result.excess / _SOURCE_SCALE for result in self.source_results]
-        return np.r_[(self.envelope.overall - self.allowed) / self.constraints.scale, at_source]
+        of_protection = [result.over / _PROTECTION_SCALE for result in self.protection]
+        over = (self.envelope.overall - self.allowed) / self.constraints.scale
+        return np.r_[over, at_source, of_protection]
 
     @property
     def worst_failure(self) -> tuple[str, str]:
         """The limit and the element."""
         worst, constraints = int(self.over.argmax()), self.constraints
         if worst >= len(constraints.limit):
-            result = self.source_results[worst - len(constraints.limit)]
+            others: Any = (*self.source_results, *self.protection)
+            result = others[worst - len(constraints.limit)]
             return result.limit_name, result.element
         return constraints.limit_name[worst], constraints.element[worst]
 

@@ -1,15 +1,17 @@
 """A study with all its input read and checked, before any long work starts."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from cosim.criteria.constraints import ConstraintSet, Limits
+from cosim.criteria.protection.limits import ProtectionLimits
 from cosim.inputs.files import Files
 from cosim.inputs.resolve.community import CommunityFiles, former_connection
+from cosim.inputs.resolve.coordinates import Positions, read_positions
 from cosim.inputs.resolve.customers import with_existing_units
 from cosim.inputs.resolve.designs import DesignSource
 from cosim.inputs.resolve.given_design import GivenDesign, Schedules, existing_units
@@ -18,17 +20,21 @@ from cosim.inputs.resolve.hosting import with_hosting_criteria
 from cosim.inputs.resolve.limits import growing_loads, read_limits
 from cosim.inputs.resolve.load_columns import assign_columns, check_sites
 from cosim.inputs.resolve.profiles import read_profiles
+from cosim.inputs.resolve.protection import read_scheme
+from cosim.inputs.resolve.screen import ScreenRequest, read_screen
 from cosim.inputs.resolve.synthetic import synthetic_loads
 from cosim.inputs.schema.study import Study, sections_of, source_of
 from cosim.inputs.schema.study_file import load_study
 from cosim.inputs.schema.study_source import StudySource
 from cosim.inputs.weather.catalogue import Catalogue
 from cosim.model.community import Community
-from cosim.model.design import Design
+from cosim.model.design import Design, Unit
 from cosim.model.errors import InputError, Note
+from cosim.model.protection import GeneratingUnit
 from cosim.opendss.export.circuit import Circuit, CircuitOptions, build_circuit, with_existing
 from cosim.opendss.reader.describe import LoadedFeeder
 from cosim.opendss.reader.loading import load_feeder
+from cosim.workflows.protection import ProtectedFeeder, refuse_lacks
 
 StudyLike = Study | str | os.PathLike[str]
 
@@ -44,9 +50,12 @@ class Case:
     circuit: Circuit
     limits: Limits
     constraints: ConstraintSet
+    protected: ProtectedFeeder
+    protection: ProtectionLimits | None  # if the study holds any such criterion
     community: Community | None
     catalogue: Catalogue
     existing: Design
+    positions: Positions | None  # if the study states the coordinate system
     growing_loads: tuple[str, ...]  # for a load margin
     verdict_is_fast: bool
     verdict_is_batched: bool
@@ -56,6 +65,14 @@ class Case:
     limits_as_shown: Mapping[str, Any]
     fingerprint: str = ""
     command: str = ""
+
+    def ready_for(self, units: Iterable[Unit]) -> "Case":
+        """Refuses units that its protection criteria cannot judge, and notes what they assume."""
+        if self.protection is None:
+            return self
+        proposed = [GeneratingUnit.of(unit) for unit in units]
+        refuse_lacks(self.protection, proposed, self.study_source)
+        return replace(self, notes=(*self.notes, *self.protected.notes(proposed)))
 
 
 def as_study(study: StudyLike) -> Study:
@@ -97,10 +114,20 @@ def _case(study: Study, files: Files, for_hosting: bool) -> Case:
         former_pu=study.source.voltage_pu,
     )
     circuit = with_existing(build_circuit(loaded, profiles, options, customers, former), existing)
+    scheme = read_scheme(study, files, circuit.feeder, loaded.protection, existing)
+    protected = ProtectedFeeder(circuit, scheme)
     limits = read_limits(study, circuit.feeder, horizon)
     if for_hosting:
-        limits = with_hosting_criteria(study, circuit.feeder, limits, changes=False)
+        limits = with_hosting_criteria(study, circuit.feeder, limits, False, scheme.devices)
     constraints = ConstraintSet.of(circuit.feeder, limits)
+    protection = None
+    if limits.protection:
+        protection = ProtectionLimits.of(
+            protected.studies_with, limits.protection, constraints.rule
+        )
+    positions, of_positions = None, list[Note]()
+    if (crs := study.feeder.crs) is not None:
+        positions, of_positions = read_positions(feeder, crs, source.place("feeder", "crs"))
     return Case(
         study_source=source,
         master=source.path(study.feeder.master),
@@ -111,9 +138,12 @@ def _case(study: Study, files: Files, for_hosting: bool) -> Case:
         ),
         limits=limits,
         constraints=constraints,
+        protected=protected,
+        protection=protection,
         community=community if tables.is_asked_for else None,
         catalogue=read.catalogue,
         existing=existing,
+        positions=positions,
         growing_loads=growing_loads(study, circuit.feeder),
         verdict_is_fast=study.simulation.inverters == "fast",
         verdict_is_batched=study.simulation.engine == "batched",
@@ -121,6 +151,7 @@ def _case(study: Study, files: Files, for_hosting: bool) -> Case:
             *circuit.notes,
             *read.notes,
             *synthetic_notes,
+            *of_positions,
             *(notes if tables.is_asked_for else ()),
         ),
         hashes={f"feeder/{name}": digest for name, digest in loaded.hashes.items()},
@@ -147,8 +178,27 @@ def prepare_with(
         built, notes = given.fit(study, feeder, profiles, case.community, case.catalogue)
         if isinstance(given.island_schedules, Path):
             files.options(given.island_schedules)
+    return _closed(case, study, files, notes), built, given
+
+
+def prepare_screening(
+    study: Study, design: DesignSource | None
+) -> tuple[Case, ScreenRequest, Design, tuple[object, ...]]:
+    """With what of the design may be in no file. Screens need no output profile or schedule."""
+    files = Files.of(study)
+    given = None if design is None else GivenDesign.read(files, design, None, None)
+    case, built, notes = _case(study, files, for_hosting=False), Design(), list[Note]()
+    feeder = case.circuit.feeder
+    if given is not None:
+        built, notes = given.nameplates(study, feeder, case.circuit.profiles, case.catalogue)
+    request = read_screen(study, files, feeder)
+    return _closed(case, study, files, notes), request, built, given.values if given else ()
+
+
+def _closed(case: Case, study: Study, files: Files, notes: Sequence[Note]) -> Case:
+    """Once every file has been read."""
     files.refuse_unused()
     # The feeder's files are read on another thread, so the order is set here.
     of_files = sorted(files.notes, key=lambda note: note.message)
     hashes = dict(sorted(study_hashes(study, files).items())) | case.hashes
-    return replace(case, notes=(*notes, *case.notes, *of_files), hashes=hashes), built, given
+    return replace(case, notes=(*notes, *case.notes, *of_files), hashes=hashes)

@@ -199,7 +199,13 @@ class DesignEvaluator:
         allowed = case.constraints.after_upgrades(design.upgrades, self.allowed)
         constraints = case.constraints if is_baseline else self.constraints_for(allowed)
         statistics = SimulationStatistics(
-            circuit.feeder, circuit.profiles, design, constraints, allowed, self._bands
+            circuit.feeder,
+            circuit.profiles,
+            design,
+            constraints,
+            allowed,
+            self._bands,
+            case.protection.with_design(design).results() if case.protection else (),
         )
         if is_baseline and constraints.rule == "no_worse" and constraints.preexisting is None:
             statistics.overloads = []

@@ -4,11 +4,15 @@ from decimal import Decimal
 
 import numpy as np
 
+from cosim.criteria.wording import by_limit
 from cosim.economics.state_of_charge import energies
 from cosim.model.arrays import Floats
 from cosim.model.errors import InputError
 from cosim.model.profiles import Profiles
 from cosim.objectives.problem import Problem
+from cosim.optimize.blocks.expressions import dot
+from cosim.optimize.blocks.sites import add_least_inverters, choice_sites
+from cosim.optimize.formulation import Formulation
 from cosim.optimize.planning.problem import PlanningProblem
 from cosim.optimize.strategies.enumeration import MOST_DESIGNS
 from cosim.optimize.strategies.genes import Genes
@@ -156,6 +160,39 @@ def out_of_reach(evaluator: DesignEvaluator, problem: Problem) -> str | None:
     return (
         f"Even in full, the {'roofs' if is_rooftop else 'candidates'} give {given}; zero net "
         f"energy needs {needed}. Allow more or larger sites, or drop the goal."
+    )
+
+
+def beyond_protection(evaluator: DesignEvaluator, problem: Problem) -> str | None:
+    """Why no design holds the protection criteria, whatever the voltages and loadings."""
+    results = evaluator.baseline.statistics.protection
+    if broken := by_limit((r.limit_name, r.element) for r in results if r.fails):
+        return (
+            f"The feeder breaks {'; '.join(broken)} as it is, and more generation is no cure. "
+            'Widen the limit, or set preexisting = "no_worse".'
+        )
+    if not (cuts := problem.protection) or problem.may_build_nothing or problem.is_discrete:
+        return None
+    formulation = Formulation(problem, 0 * problem.max_kw, problem.max_kw, has_choices=True)
+    model = formulation.model
+    if any(site.kva_range for site in problem.sites):
+        add_least_inverters(model, problem)
+    formulation.cost += dot(np.ones(len(problem.sites)), list(model.size_kw.values()))
+    compiled = formulation.compile()
+    built = compiled.columns([model.built[i] for i in choice_sites(problem)])
+    while compiled.solve():
+        choice, _, timed_out = compiled.branch(built, None, 1.0, problem.time_limit_s)
+        if choice is None and not timed_out:
+            break
+        if choice is not None:
+            compiled.bound_columns(built, choice, choice)
+        if timed_out or compiled.solve():
+            return None
+        compiled.free_columns(built)
+    conflicts = by_limit(dict.fromkeys((cut.limit_name, cut.element) for cut in cuts.found))
+    return (
+        f"Even the least that the candidates must build breaks {'; '.join(conflicts)}. Lower "
+        "min_kw, min_sites or min_total_kw, or widen the limits."
     )
 
 

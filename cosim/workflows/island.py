@@ -131,7 +131,12 @@ class Island:
 
         self.evaluator = DesignEvaluator(
             replace(
-                case, circuit=circuit, constraints=constraints, community=None, notes=circuit.notes
+                case,
+                circuit=circuit,
+                constraints=constraints,
+                protection=None,
+                community=None,
+                notes=circuit.notes,
             ),
             Simulator(supplied.simulator.client, circuit),
             *(stage, supplied.reporter, np.zeros(len(self.steps), int), supplied.allowed),

@@ -9,6 +9,7 @@ import numpy as np
 from distributed import Future
 
 from cosim.criteria.constraints import ConstraintSet
+from cosim.criteria.protection.limits import ProtectionLimits
 from cosim.economics.accounts import draw_up
 from cosim.economics.metering import Delivered
 from cosim.model.arrays import Floats, Ints
@@ -80,6 +81,7 @@ class Judge:
             evaluator.allowed,
             evaluator.case.community,
             bare,
+            evaluator.case.protection,
         )
         return evaluator.simulator.share(scoring)
 
@@ -102,13 +104,15 @@ class _Scoring:
     allowed: Floats
     community: Community | None
     bare: Delivered
+    protection: ProtectionLimits | None
 
 
 def score_alone(circuit: Circuit, scoring: _Scoring, design: Design) -> Score:
     feeder, profiles, parts = circuit.feeder, circuit.profiles, []
     bands = np.zeros(profiles.horizon.steps, int)
+    protection = scoring.protection.with_design(design).results() if scoring.protection else ()
     statistics = SimulationStatistics(
-        feeder, profiles, design, scoring.constraints, scoring.allowed, bands
+        feeder, profiles, design, scoring.constraints, scoring.allowed, bands, protection
     )
     for record in run_whole(circuit, search_script_for(circuit, design)):
         statistics.add(record)

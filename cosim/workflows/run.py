@@ -1,12 +1,15 @@
 """Find a design: check the study, choose the search that it calls for, and run the loop."""
 
 import time
+from dataclasses import replace
 
 from distributed import Client
 
+from cosim.criteria.protection.cuts import ProtectionCuts
 from cosim.inputs.resolve.candidates import optimize_section, read_problem
 from cosim.inputs.schema.study import Study
 from cosim.model.design import Design
+from cosim.model.protection import GeneratingUnit
 from cosim.objectives.problem import Problem
 from cosim.optimize.budget import USUAL_BUDGET_S, Budget
 from cosim.optimize.planning.strategy import PlanningSearch
@@ -19,6 +22,7 @@ from cosim.results.timeseries import read_kva
 from cosim.workflows.case import StudyLike, as_study, prepare
 from cosim.workflows.evaluator import DesignEvaluator, open_evaluator
 from cosim.workflows.feasibility import (
+    beyond_protection,
     check_problem,
     out_of_reach,
     planning_problem,
@@ -104,6 +108,7 @@ def run_job(study: Study, job: Job) -> Results:
     feeder, profiles = case.circuit.feeder, case.circuit.profiles
     problem = read_problem(study, feeder, profiles, case.community, case.catalogue)
     check_problem(case, problem)
+    case = case.ready_for(problem.units_of_one_kw)
     bands = sizing_bands(problem, profiles) if problem.is_sizing else None
     with open_evaluator(case, job, "run", bands=bands) as evaluator:
         return optimise(evaluator, problem, started)
@@ -112,12 +117,16 @@ def run_job(study: Study, job: Job) -> Results:
 def optimise(evaluator: DesignEvaluator, problem: Problem, started: float) -> Results:
     """`started` is when the time budget began, by `time.monotonic`."""
     case = evaluator.case
+    if case.protection:
+        sites = [GeneratingUnit.of(unit) for unit in problem.units_of_one_kw]
+        problem = replace(problem, protection=ProtectionCuts(case.protection, sites))
     has_outage = case.community is not None and case.community.outage is not None
     outages = Outages(evaluator, require_former(case, problem.sites)) if has_outage else None
     judge = Judge(evaluator, problem, outages)
     if not evaluator.baseline.statistics.solved.all():
         return conclude_without_rounds(judge, "unsolved", None)
-    if reason := short_of_supply(evaluator, problem) or out_of_reach(evaluator, problem):
+    obstacles = (short_of_supply, out_of_reach, beyond_protection)
+    if reason := next(filter(None, (find(evaluator, problem) for find in obstacles)), None):
         return conclude_without_rounds(judge, "infeasible", reason)
     evaluator.read_network()
     if outages:

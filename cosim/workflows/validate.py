@@ -71,6 +71,7 @@ def validate_job(
     island_schedules: Schedules | None = None,
 ) -> Results:
     case, built, given = prepare_with(study, design, schedules, island_schedules)
+    case = case.ready_for(built.units)
     outage = case.community and case.community.outage
     former = require_former(case, built.units) if outage and given else None
     with open_evaluator(case, job, "validate", *(given.values if given else ())) as evaluator:

@@ -258,7 +258,7 @@ def confirm_nodal(
     may_rise = confirmation.may_rise(
         stop, confirmation.in_series if by_criterion else problem.criteria
     )
-    gap_runs, runs = _gap_runs(circuit, output, problem.exhaustive), -1
+    gap_runs, runs = gap_runs_for(circuit, output, problem.exhaustive), -1
     while runs < search.runs:  # a failure that one search comes upon counts for the others
         is_first, runs = runs < 0, search.runs
         if not options.broken:
@@ -355,7 +355,7 @@ def confirm_deployments(
     return stops
 
 
-def _gap_runs(circuit: Circuit, output: Floats, is_exhaustive: bool) -> int:
+def gap_runs_for(circuit: Circuit, output: Floats, is_exhaustive: bool) -> int:
     work = len(circuit.feeder.node_names) * (np.count_nonzero(output) + _COMPILING_STEPS)
     most = _GAP_WORK * (1 if circuit.network is None else _BATCHED_GAIN)
     return int(np.clip(most / work, *_GAP_RUNS)) * (4 if is_exhaustive else 1)

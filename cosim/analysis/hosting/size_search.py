@@ -17,6 +17,7 @@ from cosim.model.arrays import Floats
 from cosim.powerflow.monitors import direction
 
 UNSOLVED = "unsolved"
+NO_STEP = -1  # of a limit that goes by the nameplate
 _LEAST_KW, _RATIO = 0.01, 1.001
 _UNSOLVED_WITHIN = 0.01  # where the power flow stops converging is no sharp figure
 _DESCENT, _DESCENTS = 0.93, 3

@@ -17,7 +17,7 @@ from cosim.cli.display.tables import (
     table,
 )
 from cosim.results.facts import break_even_lines, facts
-from cosim.results.wording import case_columns, cells_of
+from cosim.results.wording import ICA_COLUMNS, case_columns, cells_of
 
 if TYPE_CHECKING:
     from cosim.results.opening import Results
@@ -30,7 +30,14 @@ def show_hosting(results: "Results", folder: Path) -> None:
     show_notes(screen, summary["notes"])
     if asked := summary.get("hosting"):
         hosting, controls = results.hosting, results.controls
-        if asked["method"] == "nodal":
+        if asked["method"] == "ica":
+            screen.print(
+                _table(
+                    hosting.sort_values("hosting_kw", kind="stable")[list(ICA_COLUMNS)], LISTED_ROWS
+                )
+            )
+            controls = controls.drop(columns=["buses_gaining", "buses_losing"])
+        elif asked["method"] == "nodal":
             weakest = hosting.sort_values("hosting_kw", kind="stable")
             columns = [
                 "bus",

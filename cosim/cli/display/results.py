@@ -14,6 +14,7 @@ from cosim.cli.display.tables import (
     show_verdict,
     table,
 )
+from cosim.criteria.protection import PROTECTION
 from cosim.criteria.wording import LABELS, shown
 from cosim.model.upgrades import UPGRADE_KINDS
 from cosim.results.facts import facts
@@ -81,8 +82,8 @@ def _limits(results: "Results") -> Table:
             found = e.judged_value if e.fails else e.worst_value
             values = (shown(limit, v).removesuffix(" pu") for v in (found, e.allowed_value))
             where = e.element.partition(".")[2] if limit.endswith("loading") else e.element
-            when = f"{e.time:%Y-%m-%d %H:%M}"
-            if "scenario" in results.elements:
+            when = "" if limit in PROTECTION else f"{e.time:%Y-%m-%d %H:%M}"
+            if when and "scenario" in results.elements:
                 is_long = results.summary["steps"] > results.summary["scenarios"]
                 when = e.scenario + f" {e.time:%H:%M}" * is_long
             rows.append((label, *values, state, where, when))

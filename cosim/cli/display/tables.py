@@ -11,6 +11,7 @@ from rich.text import Text
 
 from cosim.model.errors import Note
 from cosim.results.folder import REPORT
+from cosim.results.wording import verdict_word
 
 if TYPE_CHECKING:
     from cosim.results.opening import Results
@@ -59,7 +60,7 @@ def show_notes(screen: Console, notes: Sequence[Mapping[str, Any]]) -> None:
 def show_verdict(screen: Console, results: "Results") -> None:
     style, reason = "bold green" if results.passed else "bold red", results.summary["reason"]
     screen.print()
-    screen.print(Text.assemble((results.verdict.upper(), style), f"  {reason}"))
+    screen.print(Text.assemble((verdict_word(results.summary), style), f"  {reason}"))
 
 
 def show_folder(screen: Console, folder: Path) -> None:

@@ -15,6 +15,7 @@ from cosim.inputs.resolve.designs import (
     require_profile,
 )
 from cosim.inputs.schema.optimize import Candidates, OptimizeSection, scheduling_key
+from cosim.inputs.schema.protection import fault_response_of
 from cosim.inputs.schema.study import Study, source_of
 from cosim.inputs.weather.catalogue import Catalogue, find_model
 from cosim.model.community import Community, Customer
@@ -28,7 +29,6 @@ from cosim.objectives import OBJECTIVES
 from cosim.objectives.problem import GeneticSettings, Group, Problem, Site
 
 _ONLY_FOR_COSTS = ("upgrades", "voltage_penalty")
-_PRIMARY_FROM_V = 1000 / math.sqrt(3)
 
 
 def optimize_section(study: Study) -> OptimizeSection:
@@ -248,6 +248,7 @@ class _Table:
             min_kva=table.min_kva,
             step_kw=model.kw if model else table.step_kw or max_kw / 100,
             kw_per_m2=table.kw_per_m2,
+            fault_response=fault_response_of(table),
         )
 
     def _each_kw(self) -> tuple[float, float]:
@@ -289,8 +290,8 @@ def bus_names(buses: str | tuple[str, ...], feeder: Feeder) -> tuple[str, ...]:
     live = [bus for bus in feeder.buses.values() if bus.phases]
     if buses == "loads":
         return tuple(point for points in load_points(feeder).values() for point in points)
-    least_v = _PRIMARY_FROM_V if buses == "primary" else 0
-    return tuple(b.name for b in live if b.name not in feeder.source_buses and b.base_v >= least_v)
+    fitting = [bus for bus in live if bus.is_primary or buses != "primary"]
+    return tuple(bus.name for bus in fitting if bus.name not in feeder.source_buses)
 
 
 def _check_bounds(table: Candidates, sites: list[list[Site]], place: str) -> None:

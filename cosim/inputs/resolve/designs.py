@@ -12,13 +12,14 @@ import pandas as pd
 
 from cosim.inputs.files import Files
 from cosim.inputs.resolve.controls import resolve_control
+from cosim.inputs.resolve.fault_columns import FAULT_COLUMNS, read_fault_response
 from cosim.inputs.schema.study import Study
-from cosim.inputs.tables.spreadsheet import unguard
 from cosim.inputs.tables.table import Table, read_table, table_from_frame
 from cosim.inputs.weather.catalogue import Catalogue, find_model
 from cosim.model.arrays import Floats
 from cosim.model.connection import connect
 from cosim.model.der import KINDS, PROFILE_KINDS
+from cosim.model.der.fault_response import FAULT_RANGES
 from cosim.model.design import Design, Unit, Upgrade
 from cosim.model.errors import InputError, suggest
 from cosim.model.feeder import Feeder
@@ -39,6 +40,7 @@ COLUMNS = (
 )
 PLANNING_COLUMNS = ("customer", "initial_kwh", "model", "units", "min_power_factor", "kvar")
 
+OPTIONAL_COLUMNS = (*PLANNING_COLUMNS, *FAULT_COLUMNS)
 _NUMERIC = ("kw", "kva", "kwh", "power_factor", "initial_kwh", "units", "min_power_factor", "kvar")
 
 DesignSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -78,25 +80,22 @@ def checked_columns(table: Table) -> Table:
 def read_design(
     table: Table, study: Study, feeder: Feeder, profiles: Profiles, catalogue: Catalogue
 ) -> Design:
-    numbers = {c: table.numbers(c, blank_ok=True) for c in _NUMERIC if c in table.columns}
     units: dict[str, Unit] = {}
     upgrades: dict[str, Upgrade] = {}
-    for row in range(len(table.rows)):
-        text = {column: unguard(cells[row]) for column, cells in table.columns.items()}
-        given = {c: float(v[row]) for c, v in numbers.items() if not math.isnan(v[row])}
+    for place, text, given in table.records((*_NUMERIC, *FAULT_RANGES)):
         if (kind := text["kind"].lower()) in UPGRADE_KINDS:
-            upgrade = _upgrade(kind, text["name"], given.get("kva", 0.0), table.place(row), feeder)
+            upgrade = _upgrade(kind, text["name"], given.get("kva", 0.0), place, feeder)
             if upgrades.setdefault(upgrade.element, upgrade) is not upgrade:
-                raise InputError(table.place(row), f'"{text["name"]}" is replaced twice. Keep one.')
+                raise InputError(place, f'"{text["name"]}" is replaced twice. Keep one.')
             continue
-        unit = _unit(text, given, table.place(row), study, feeder, catalogue)
+        unit = _unit(text, given, place, study, feeder, catalogue)
         unit = replace(unit, control=unit.control.at(unit.connection))
         if "kvar" in given:
             unit = replace(unit, schedule_kvar=np.full(profiles.horizon.steps, given["kvar"]))
         if unit.name.lower() in units:
-            raise InputError(table.place(row), f'the name "{unit.name}" is used twice. Rename one.')
+            raise InputError(place, f'the name "{unit.name}" is used twice. Rename one.')
         if unit.control.mode != "optimal_pq":
-            require_profile(profiles.resource_of(unit), profiles, table.place(row))
+            require_profile(profiles.resource_of(unit), profiles, place)
         units[unit.name.lower()] = unit
     built = tuple(unit for unit in units.values() if unit.kw > 0 or unit.kva > 0)
     return Design(built, tuple(upgrades.values()))
@@ -196,4 +195,5 @@ def _unit(
         initial_kwh=given.get("initial_kwh"),
         model=model.name if model else "",
         units=None if count is None else int(count),
+        fault_response=read_fault_response(text, given, KINDS[kind], place),
     )

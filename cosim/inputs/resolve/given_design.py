@@ -1,17 +1,18 @@
 """A design as the user hands it in: its table, its schedules, and what to say about them."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from cosim.inputs.files import Files
 from cosim.inputs.resolve.customers import behind_meters
 from cosim.inputs.resolve.designs import (
     COLUMNS,
-    PLANNING_COLUMNS,
+    OPTIONAL_COLUMNS,
     DesignSource,
     checked_columns,
     design_table,
@@ -22,6 +23,7 @@ from cosim.inputs.schema.study import Study, source_of
 from cosim.inputs.tables.table import Table, given_table
 from cosim.inputs.weather.catalogue import Catalogue
 from cosim.model.community import Community
+from cosim.model.der import PROFILE_KINDS
 from cosim.model.design import Design
 from cosim.model.errors import InputError, Note
 from cosim.model.feeder import Feeder
@@ -90,15 +92,27 @@ class GivenDesign:
             "kva is under half of kw, so most of the output is clipped": [
                 unit.name for unit in design.units if unit.kva < unit.kw / 2
             ],
-            "Columns of the design are ignored": [
-                c for c in self.table.columns if c not in (*COLUMNS, *PLANNING_COLUMNS)
-            ],
         }
+        return design, self._notes(design, findings)
+
+    def nameplates(
+        self, study: Study, feeder: Feeder, profiles: Profiles, catalogue: Catalogue
+    ) -> tuple[Design, list[Note]]:
+        """Without schedules, and whether or not the study has a profile for each kind."""
+        flat = dict.fromkeys(PROFILE_KINDS, np.ones(profiles.horizon.steps))
+        profiles = replace(profiles, output={**flat, **profiles.output})
+        design = read_design(self.table, study, feeder, profiles, catalogue)
+        return design, self._notes(design, {})
+
+    def _notes(self, design: Design, findings: dict[str, list[str]]) -> list[Note]:
+        findings["Columns of the design are ignored"] = [
+            c for c in self.table.columns if c not in (*COLUMNS, *OPTIONAL_COLUMNS)
+        ]
         if not design.units and not design.upgrades:
             findings["The design has no units, so the feeder is judged as it is"] = [
                 self.table.name
             ]
-        return design, [Note("suspicion", text, tuple(n)) for text, n in findings.items() if n]
+        return [Note("suspicion", text, tuple(n)) for text, n in findings.items() if n]
 
 
 def existing_units(

@@ -6,21 +6,28 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from cosim.criteria import CRITERIA, FURTHER, STANDARD
+from cosim.criteria import CRITERIA, FURTHER, LIMIT_KEYS, STANDARD
 from cosim.criteria.constraints import Limits
+from cosim.criteria.protection import PROTECTION
 from cosim.inputs.resolve.candidates import bus_names, read_problem
 from cosim.inputs.resolve.controls import resolve_control
 from cosim.inputs.resolve.designs import require_output, require_profile
 from cosim.inputs.resolve.limits import with_criteria
-from cosim.inputs.schema.hosting import HostingSection
+from cosim.inputs.schema.hosting import ICA_CRITERIA, HostingSection
+from cosim.inputs.schema.protection import FAULT_KEYS, fault_response_of
 from cosim.inputs.schema.study import Study, source_of
 from cosim.inputs.schema.variation import varied
 from cosim.model.connection import connect, load_points
-from cosim.model.errors import InputError
+from cosim.model.der.fault_response import INVERTER_FAULT_PU, FaultResponse
+from cosim.model.errors import InputError, suggest
 from cosim.model.feeder import Feeder
 from cosim.model.hosting import HostingProblem, PointOfInterconnection, ProposedDER
+from cosim.model.inverter import Control
 from cosim.model.profiles import Profiles
+from cosim.model.protection import ProtectiveDevice
 from cosim.objectives.problem import Problem
+
+_MOST_PROFILED_BUSES = 20
 
 
 @dataclass(frozen=True)
@@ -32,23 +39,38 @@ class HostingRequest:
     limits: Limits  # of the screening: those of the time series, and then any others
     figures: dict[str, Any]  # the settings that the summary repeats
     optimum: Mapping[str, Problem]  # by control, to set beside random deployments
+    limited_generation: tuple[int, ...]  # the places that get such profiles
 
 
 def _section(study: Study) -> HostingSection:
     return study.hosting or HostingSection()
 
 
-def with_hosting_criteria(study: Study, feeder: Feeder, limits: Limits, changes: bool) -> Limits:
+def with_hosting_criteria(
+    study: Study,
+    feeder: Feeder,
+    limits: Limits,
+    changes: bool,
+    devices: Sequence[ProtectiveDevice] = (),
+) -> Limits:
     """Add the criteria that `[hosting]` alone lists: either its levels, or its `changes`.
 
     Such a change is that from the trip of the new unit alone, which only the screening judges.
     """
     asked, place = _section(study), partial(source_of(study).place, "hosting")
-    for name in (name for name in FURTHER if name in asked.criteria):
-        if getattr(study.limits, CRITERIA[name].key) is None:
+    listed, given = (
+        ICA_CRITERIA if asked.method == "ica" else asked.criteria,
+        asked.model_fields_set,
+    )
+    switches = tuple(device.element for device in devices if device.has_scada)
+    if asked.method == "ica" and switches and "reverse_flow_at" not in given:
+        asked = asked.model_copy(update={"reverse_flow_at": switches})
+    for name in (name for name in (*FURTHER, *PROTECTION) if name in listed):
+        if getattr(study.limits, LIMIT_KEYS[name]) is None:
             added = with_criteria(limits, [name], asked, feeder, place)
-            limits = added if added.quantity(feeder, name).is_change == changes else limits
-        elif twice := asked.model_fields_set & {CRITERIA[name].key, f"{name}_at"}:
+            is_change = name in CRITERIA and added.quantity(feeder, name).is_change
+            limits = added if is_change == changes else limits
+        elif twice := given & {LIMIT_KEYS[name], f"{name}_at"}:
             raise InputError(place(min(twice)), f"[limits] sets {name} too. Keep it there alone.")
     return limits
 
@@ -70,8 +92,15 @@ def read_hosting(
         )
     if profiles.horizon.has_scenarios and (asked.flexible_kw or asked.flexible_ratio):
         raise InputError(place(), "flexible connections need a time series, not scenarios.")
-    listed = asked.criteria if "criteria" in asked.model_fields_set else (*STANDARD, *limits.values)
-    criteria = tuple(name for name in CRITERIA if name in listed)
+    listed = (*STANDARD, *limits.values, *limits.protection)
+    if asked.method == "ica":
+        if {"month", "hour"} & set(profiles.horizon.undated):
+            raise InputError(
+                place("method"), "the ICA needs each scenario's month and hour. Add those."
+            )
+        ders, listed = _ica_ders(ders[0]), (*listed, *ICA_CRITERIA)
+    listed = asked.criteria if "criteria" in asked.model_fields_set else listed
+    criteria = tuple(name for name in LIMIT_KEYS if name in listed)
     places = _places(asked, feeder, place("buses"))
     problem = HostingProblem(
         ders, places, asked.max_kw, criteria, asked.frozen_controls, asked.exhaustive
@@ -89,18 +118,44 @@ def read_hosting(
             for new in ders
             if has_optimum
         },
+        _profiled(asked, places, place("limited_generation_at")),
     )
+
+
+def _ica_ders(asked: ProposedDER) -> tuple[ProposedDER, ...]:
+    """Uniform generation, uniform load and fixed PV. Generation has an inverter by default."""
+    response = asked.fault_response
+    if response.xdpp_pu is None:
+        response = replace(response, fault_pu=response.fault_pu or INVERTER_FAULT_PU)
+    return (
+        ProposedDER("generator", asked.control, max(asked.kva_per_kw, 1.0), response),
+        ProposedDER("load", Control(), 1.0),
+        replace(asked, fault_response=FaultResponse() if response.xdpp_pu else response),
+    )
+
+
+def _profiled(
+    asked: HostingSection, places: Sequence[PointOfInterconnection], place: str
+) -> tuple[int, ...]:
+    number = {own.bus.lower(): k for k, own in enumerate(places)}
+    if (buses := asked.limited_generation_at) is None:
+        buses = "all" if len(places) <= _MOST_PROFILED_BUSES else ()
+    buses = tuple(number if buses == "all" else (bus.strip().lower() for bus in buses))
+    for bus in (bus for bus in buses if bus not in number):
+        raise InputError(place, f'bus "{bus}" is not among hosting.buses. {suggest(bus, number)}')
+    return tuple(dict.fromkeys(number[bus] for bus in buses))
 
 
 def _figures(study: Study, problem: HostingProblem) -> dict[str, Any]:
     asked = _section(study)
     shown = ("method", "kind", "max_kw", "kva_per_kw", "frozen_controls", "exhaustive")
     figures = {key: getattr(asked, key) for key in shown}
-    for name in (name for name in problem.criteria if name in FURTHER):
-        key = CRITERIA[name].key
+    for name in (name for name in problem.criteria if name not in STANDARD):
+        key = LIMIT_KEYS[name]
         section = asked if getattr(study.limits, key) is None else study.limits
         figures |= section.model_dump(include={key, f"{name}_at"})
     return figures | {
+        "kind": problem.ders[0].kind,
         "criteria": problem.criteria,
         "buses": len(problem.places),
         "connections": dict(Counter(place.connection.description for place in problem.places)),
@@ -110,7 +165,7 @@ def _figures(study: Study, problem: HostingProblem) -> dict[str, Any]:
 def _for_optimum(study: Study, places: Sequence[PointOfInterconnection], der: ProposedDER) -> Study:
     """The study that asks for `max_capacity` over the same customers."""
     candidates = _section(study).model_dump(
-        include={"kind", "max_kw", "kva_per_kw", "curve", "priority"}
+        include={"kind", "max_kw", "kva_per_kw", "curve", "priority", *FAULT_KEYS}
     )
     candidates |= {
         "buses": [place.bus for place in places],
@@ -132,7 +187,7 @@ def _der(study: Study, mode: str, place: Callable[..., str]) -> ProposedDER:
     power_factor = None if is_for_another else asked.power_factor
     control = resolve_control(study, place(), mode, asked.curve, asked.priority, power_factor)
     if asked.kind != "load":
-        return ProposedDER(asked.kind, control, asked.kva_per_kw)
+        return ProposedDER(asked.kind, control, asked.kva_per_kw, fault_response_of(asked))
     size = abs(control.power_factor)
     return ProposedDER("load", replace(control, power_factor=size), 1 / size)
 
@@ -142,6 +197,10 @@ def _places(
 ) -> tuple[PointOfInterconnection, ...]:
     found: dict[object, PointOfInterconnection] = {}
     buses = bus_names(asked.buses, feeder)
+    if asked.method == "ica" and "buses" not in asked.model_fields_set:
+        buses = tuple(
+            b for b in bus_names("primary", feeder) or buses if len(feeder.buses[b].phases) == 3
+        )
     if asked.method == "stochastic":  # its units belong to customers
         points = load_points(feeder)
         buses = tuple(point for bus in buses for point in points.get(bus.strip().lower(), [bus]))
@@ -149,7 +208,7 @@ def _places(
         connection = connect(feeder, bus, place)
         if (key := (connection.bus.name, connection.legs)) in found:
             raise InputError(place, f'bus "{bus}" is listed twice. Keep one.')
-        if asked.method == "nodal" or connection.bus.has_load:
+        if asked.method != "stochastic" or connection.bus.has_load:
             found[key] = PointOfInterconnection(bus.strip(), connection)
         elif not isinstance(asked.buses, str):
             raise InputError(place, f'bus "{bus}" has no load, so no customer. Leave it out.')

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
-from cosim.criteria import CRITERIA
+from cosim.criteria import LIMIT_KEYS
 from cosim.criteria.allowance import Allowance
 from cosim.criteria.constraints import Limits
+from cosim.criteria.protection import PROTECTION
 from cosim.criteria.source import GRID_FORMER, SourceLimits
 from cosim.inputs.resolve.candidates import bus_names
 from cosim.inputs.schema.fields import Section
@@ -20,9 +21,7 @@ from cosim.model.horizon import Horizon
 
 def read_limits(study: Study, feeder: Feeder, horizon: Horizon) -> Limits:
     asked = study.limits
-    names = [
-        name for name, criterion in CRITERIA.items() if getattr(asked, criterion.key) is not None
-    ]
+    names = [name for name, key in LIMIT_KEYS.items() if getattr(asked, key) is not None]
     limits = Limits(
         marginal={
             "voltage_max": asked.marginal_voltage_max,
@@ -55,28 +54,38 @@ def with_criteria(
 ) -> Limits:
     """With these criteria too, as the keys of a section give them."""
     values, places = dict(limits.values), dict(limits.places)
+    protection = dict(limits.protection)
     for name in names:
-        values[name] = getattr(section, CRITERIA[name].key)
+        if name in PROTECTION:
+            protection[name] = getattr(section, LIMIT_KEYS[name])
+            continue
+        values[name] = getattr(section, LIMIT_KEYS[name])
         listed = getattr(section, f"{name}_at", ())
         found = (_devices(feeder, word, place(f"{name}_at")) for word in listed)
         places[name] = tuple(dict.fromkeys(device for devices in found for device in devices))
-    return replace(limits, values=values, places=places)
+    return replace(limits, values=values, places=places, protection=protection)
 
 
 def _devices(feeder: Feeder, name: str, place: str) -> list[str]:
-    """Each source; or the full name of a line or transformer, given with or without its class."""
-    word = name.strip().lower()
-    if word == SOURCE:
+    """Each source, or one line or transformer."""
+    if name.strip().lower() == SOURCE:
         return list(feeder.supply_points.values())
+    return [find_link(feeder, name, place, SOURCE)]
+
+
+def find_link(feeder: Feeder, name: str, place: str, *others: str) -> str:
+    """The full name of one that is given with or without its class. `others` would do too."""
+    word = name.strip().lower()
     names = [link.name for link in feeder.links]
     found = [full for full in names if word in (full.lower(), full.lower().partition(".")[2])]
     if len(found) > 1:
         raise InputError(place, f'"{name}" is both {" and ".join(found)}. Write one in full.')
     if not found:
         known = [full.lower() if "." in word else full.lower().partition(".")[2] for full in names]
-        remedy = suggest(word, [SOURCE, *known], 'Name a line, a transformer or "source".')
+        choices = "".join(f', or write "{other}"' for other in others)
+        remedy = suggest(word, [*others, *known], f"Name a line or a transformer{choices}.")
         raise InputError(place, f'"{name}" is not in the feeder. {remedy}')
-    return found
+    return found[0]
 
 
 def _source_limits(study: Study, feeder: Feeder) -> SourceLimits | None:

@@ -4,10 +4,11 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from cosim.criteria import CRITERIA, STANDARD
+from cosim.criteria import LIMIT_KEYS, STANDARD
 from cosim.inputs.schema.fields import (
     Count,
     HostingBuses,
+    Names,
     Number,
     PowerFactor,
     Section,
@@ -15,6 +16,7 @@ from cosim.inputs.schema.fields import (
     with_keys,
 )
 from cosim.inputs.schema.limits import further_keys
+from cosim.inputs.schema.protection import FAULT_KEYS, fault_response_of
 from cosim.model.der import KINDS
 from cosim.model.hosting import PLACEMENTS, Placement
 from cosim.model.inverter import Mode, Priority
@@ -24,25 +26,31 @@ Positive = Annotated[Number, Field(gt=0, le=1e9)]
 
 _KINDS = (*(name for name, kind in KINDS.items() if not kind.stores_energy), "load")
 HostedKind: TypeAlias = Literal[*_KINDS]  # type: ignore[valid-type]
-CriterionName: TypeAlias = Literal[*CRITERIA]  # type: ignore[valid-type]
+CriterionName: TypeAlias = Literal[*LIMIT_KEYS]  # type: ignore[valid-type]
+ICA_CRITERIA = (*STANDARD, "voltage_change", "reverse_flow")  # and its protection, where it can
 _ONLY_FOR = {
-    "nodal": {"by_criterion", "by_month_hour", "flexible_kw", "flexible_ratio"},
-    "stochastic": {
+    ("nodal", "ica"): {"by_criterion"},
+    ("nodal", "stochastic"): {"kind", "criteria"},
+    ("nodal",): {"by_month_hour", "flexible_kw", "flexible_ratio"},
+    ("ica",): {"limited_generation_at", "limited_generation_share"},
+    ("stochastic",): {
         *("seed", "samples", "placements", "penetration_step", "penetration_max"),
         *("unit_size", "optimum"),
     },
 }
 
 
-@with_keys(further_keys(has_defaults=True))
+@with_keys(further_keys(has_defaults=True) | FAULT_KEYS)
 class HostingSection(Section):
-    method: Literal["nodal", "stochastic"] = Field(
-        default="nodal", description="One unit at each bus in turn, or many over the customers."
+    method: Literal["nodal", "stochastic", "ica"] = Field(
+        default="nodal",
+        description="One unit at each bus in turn, many over the customers, or California's "
+        "Integration Capacity Analysis.",
     )
     buses: HostingBuses = Field(
         default="all",
         description='A list of buses, `"loads"`, `"primary"` (1 kV and over) or `"all"` (but the '
-        "source).",
+        "source). The default for the ICA is each three-phase primary bus.",
     )
     max_kw: Positive = Field(default=10000, description="The largest size to try at a bus.")
     kind: HostedKind = Field(
@@ -80,6 +88,15 @@ class HostingSection(Section):
     flexible_ratio: Annotated[tuple[Positive, ...], Many] = Field(
         default=(), description="The same, as multiples of each bus's capacity."
     )
+    limited_generation_at: Names | None = Field(
+        default=None,
+        description="The ICA's buses to derive Limited Generation Profiles for, as a list or "
+        '`"all"`. Default: all, if there are at most 20.',
+    )
+    limited_generation_share: Number = Field(
+        default=0.9, gt=0, le=1, description="Of the ICA's value, that such a profile takes."
+    )
+
     seed: Count = Field(default=0, ge=0, description="Of the random deployments.")
     samples: Count = Field(
         default=20, ge=1, le=100_000, description="Deployments for each placement."
@@ -110,10 +127,14 @@ class HostingSection(Section):
     @model_validator(mode="after")
     def _keys_have_an_effect(self) -> Self:
         given = self.model_fields_set
-        for method, keys in _ONLY_FOR.items():
-            if method != self.method and (wrong := given & keys):
-                raise ValueError(f'{min(wrong)} is for method = "{method}"')
-        for name in set(CRITERIA) - set(self.criteria):
+        for methods, keys in _ONLY_FOR.items():
+            if self.method not in methods and (wrong := given & keys):
+                raise ValueError(f'{min(wrong)} is for method = "{methods[0]}"')
+        if self.method == "ica" and self.control[1:]:
+            raise ValueError("the ICA takes one control; keep one")
+        fault_response_of(self)
+        listed = (*ICA_CRITERIA, "pickup_multiple") if self.method == "ica" else self.criteria
+        for name in set(LIMIT_KEYS) - set(listed):
             if wrong := {key for key in given if key.startswith(name)}:
                 raise ValueError(f'{min(wrong)} has no effect until criteria lists "{name}"')
         if self.kind == "load" and "kva_per_kw" in given:

@@ -4,7 +4,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from cosim.criteria import CRITERIA, FURTHER
+from cosim.criteria import CRITERIA, FURTHER, LIMIT_KEYS
+from cosim.criteria.protection import PROTECTION
 from cosim.inputs.schema.fields import Buses, Number, Section, Span, one_or_more, with_keys
 
 
@@ -32,7 +33,7 @@ class AllowanceSection(Section):
 
 
 def limit_key(name: str, has_default: bool = True) -> Any:
-    criterion = CRITERIA[name]
+    criterion = CRITERIA.get(name) or PROTECTION[name]
     bounds: Any = criterion.bounds
     if has_default:
         return Field(default=criterion.default, description=criterion.description, **bounds)
@@ -44,12 +45,12 @@ def limit_key(name: str, has_default: bool = True) -> Any:
 def further_keys(has_defaults: bool) -> dict[str, Any]:
     """The keys of the criteria beyond voltage and loading."""
     keys: dict[str, Any] = {}
-    for name in FURTHER:
-        keys[CRITERIA[name].key] = (
+    for name in (*FURTHER, *PROTECTION):
+        keys[LIMIT_KEYS[name]] = (
             Number if has_defaults else Number | None,
             limit_key(name, has_defaults),
         )
-        if places := CRITERIA[name].default_places:
+        if name in CRITERIA and (places := CRITERIA[name].default_places):
             listed = Field(
                 default=places, min_length=1, description='`"source"`, lines and transformers.'
             )

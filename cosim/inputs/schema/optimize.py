@@ -4,7 +4,8 @@ from typing import Literal, Self, TypeAlias
 
 from pydantic import Field, model_validator
 
-from cosim.inputs.schema.fields import Buses, Count, Names, Number, PowerFactor, Section
+from cosim.inputs.schema.fields import Buses, Count, Names, Number, PowerFactor, Section, with_keys
+from cosim.inputs.schema.protection import FAULT_KEYS, fault_response_of
 from cosim.model.der import KINDS
 from cosim.model.der.kind import DERKind
 from cosim.model.inverter import Mode, Priority
@@ -14,6 +15,7 @@ KindName: TypeAlias = Literal[*KINDS]  # type: ignore[valid-type]
 ObjectiveName: TypeAlias = Literal[*OBJECTIVES]  # type: ignore[valid-type]
 
 
+@with_keys(FAULT_KEYS)
 class Candidates(Section):
     kind: KindName = Field(
         default="pv", description="What to build. `max_capacity` takes no `storage`."
@@ -93,6 +95,7 @@ class Candidates(Section):
 
     @model_validator(mode="after")
     def _keys_fit_the_kind(self) -> Self:
+        fault_response_of(self)
         given = self.model_fields_set
         if not self.traits.stores_energy and (wrong := given & {"max_kwh", "min_kwh", "charging"}):
             raise ValueError(f'{min(wrong)} is for kind = "storage"')

@@ -33,6 +33,7 @@ from cosim.inputs.schema.files import FileSection
 from cosim.inputs.schema.hosting import HostingSection
 from cosim.inputs.schema.limits import LimitsSection, LoadMarginSection, SourceSection
 from cosim.inputs.schema.optimize import OptimizeSection
+from cosim.inputs.schema.protection import ProtectionSection, ScreenSection
 from cosim.inputs.schema.resources import CatalogueSection, ScenariosSection, SyntheticLoadsSection
 from cosim.inputs.schema.study_source import StudySource
 from cosim.inputs.weather.pv_array import Tracking
@@ -67,6 +68,11 @@ class FeederSection(Section):
         default=False,
         description="Judge the feeder without the loads that nothing joins to a source. Otherwise "
         "they are refused, unless a switch cuts them off and most of the load is served.",
+    )
+    crs: str | None = Field(
+        default=None,
+        description='The system of the bus coordinates, such as `"EPSG:2227"`. With it, results '
+        "come as GeoJSON too.",
     )
     existing: Rows | None = Field(
         default=None,
@@ -236,6 +242,7 @@ class Study(Section):
     catalogue: CatalogueSection = CatalogueSection()
     limits: LimitsSection = LimitsSection()
     source: SourceSection = SourceSection()
+    protection: ProtectionSection = ProtectionSection()
     load_margin: LoadMarginSection | None = None
     inverters: InvertersSection = InvertersSection()
     simulation: SimulationSection = SimulationSection()
@@ -247,6 +254,7 @@ class Study(Section):
     goals: GoalsSection = GoalsSection()
     optimize: OptimizeSection | None = None
     hosting: HostingSection | None = None
+    screen: ScreenSection | None = None
     batch: BatchSection | None = None
 
     _source: StudySource = PrivateAttr()

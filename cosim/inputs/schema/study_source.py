@@ -30,6 +30,11 @@ class StudySource:
         line = source._line_of(keys)[1]
         return ", ".join(filter(None, [source.name, f"line {line}" if line else "", dotted]))
 
+    @property
+    def title(self) -> str:
+        """As results name the study."""
+        return f"{self.folder.name}/{self.name}" if self.text else "A study from Python"
+
     def lineage(self) -> list["StudySource"]:
         return [self, *(self.base.lineage() if self.base else [])]
 

@@ -1,7 +1,7 @@
 """Read a table as people save it: any common format, title rows, blank rows, decimal commas."""
 
 import re
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Iterator, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
@@ -15,6 +15,7 @@ import pandas as pd
 from cosim.inputs.files import Files
 from cosim.inputs.schema.files import FileSection
 from cosim.inputs.tables.sheets import Rows, Sheet, frame_rows, sheets_of
+from cosim.inputs.tables.spreadsheet import unguard
 from cosim.inputs.text import is_unicode, read_bytes
 from cosim.model.arrays import Floats
 from cosim.model.errors import InputError, Note, some, suggest
@@ -103,6 +104,16 @@ class Table:
             if cells[row] or not blank_ok:
                 raise self.not_a_number(column, row)
         return values
+
+    def records(
+        self, numeric: Sequence[str]
+    ) -> Iterator[tuple[str, dict[str, str], dict[str, float]]]:
+        """Each row's place, its cells as text, and those of the `numeric` ones that are filled."""
+        numbers = {c: self.numbers(c, blank_ok=True) for c in numeric if c in self.columns}
+        for row in range(len(self.rows)):
+            text = {column: unguard(cells[row]) for column, cells in self.columns.items()}
+            given = {c: float(v[row]) for c, v in numbers.items() if not np.isnan(v[row])}
+            yield self.place(row), text, given
 
     def not_a_number(self, column: str, row: int, remedy: str = "") -> InputError:
         cell = self.columns[column][row]

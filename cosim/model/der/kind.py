@@ -12,6 +12,7 @@ class DERKind:
     label: str  # as in "100 kW of ..."
     output: Literal["profile", "dispatched", "stored"]
     is_solar: bool = False  # rated in DC, takes up a roof, and is a PVSystem in OpenDSS
+    has_inverter: bool = False  # always; a unit of another kind may be a machine
 
     @property
     def follows_profile(self) -> bool:

@@ -2,4 +2,4 @@
 
 from cosim.model.der.kind import DERKind
 
-PV = DERKind("pv", label="PV", output="profile", is_solar=True)
+PV = DERKind("pv", label="PV", output="profile", is_solar=True, has_inverter=True)

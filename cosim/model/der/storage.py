@@ -7,7 +7,7 @@ import numpy as np
 from cosim.model.arrays import Floats
 from cosim.model.der.kind import DERKind
 
-STORAGE = DERKind("storage", label="storage", output="stored")
+STORAGE = DERKind("storage", label="storage", output="stored", has_inverter=True)
 
 # Of the capacity. The power flow's tolerance adds up over a year of steps.
 BAND_TOLERANCE = 1e-4

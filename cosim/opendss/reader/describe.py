@@ -9,12 +9,13 @@ import numpy as np
 from cosim.model.balanced import Balanced
 from cosim.model.errors import InputError, Note
 from cosim.model.feeder import Bus, Feeder
+from cosim.model.protection import ProtectionScheme
 from cosim.opendss.checks import diagnostics, plausibility, supply
 from cosim.opendss.checks.losses import check_losses
 from cosim.opendss.engine import MASTER, Engine, ScriptError, compiled, each, engine, node_vector
 from cosim.opendss.export.balanced import balanced_copy
 from cosim.opendss.export.loads import read_devices
-from cosim.opendss.reader import controls, wiring
+from cosim.opendss.reader import controls, protection, wiring
 from cosim.opendss.reader.buses import customer_meters, sort_nodes
 from cosim.opendss.reader.feeder_shapes import FeederShapes, read_feeder_shapes
 from cosim.opendss.reader.no_load import solve_no_load
@@ -52,6 +53,7 @@ class LoadedFeeder:
     shapes: FeederShapes
     hashes: Mapping[str, str]
     snapshot: Snapshot
+    protection: ProtectionScheme
     defects: tuple[InputError, ...]  # why no study of it could be trusted
     stranded: InputError | None  # loads without a supply, which a study may leave out
 
@@ -96,6 +98,7 @@ def describe(
 
 
 def _describe(dss: Engine, name: str, copy: PrivateCopy, bases_kv: Sequence[float]) -> LoadedFeeder:
+    protective_devices = protection.read_protective_devices(dss)
     repairs = repair(dss, name, copy.mode)
     dss.Text.Command("MakeBusList")
     solved = solve_snapshot(dss)
@@ -115,6 +118,8 @@ def _describe(dss: Engine, name: str, copy: PrivateCopy, bases_kv: Sequence[floa
     declared_base_v, coordinates = _bases_and_coordinates(dss)
     counts = {kind: len(list(each(dss, kind))) for kind in _COUNTED}
     load_devices, existing_der = read_devices(dss)
+    nameplates = protection.read_nameplates(dss, existing_der)
+    has_default_source = protection.has_default_source(dss)
     capacitors, stateful = controls.switched_capacitors(dss), controls.remembering(dss)
     capacitor_controls = controls.read_capacitor_controls(dss, deliveries)
     timed = controls.timed(dss)
@@ -189,8 +194,9 @@ def _describe(dss: Engine, name: str, copy: PrivateCopy, bases_kv: Sequence[floa
     commands = (*repairs.commands, "MakeBusList", *rebasing)
     feeder = replace(feeder, notes=tuple(notes))
     files = {FEEDER_SCRIPT: "\n".join([*copy.lines, ""]).encode(), **copy.data}
+    scheme = protection.model_scheme(feeder, protective_devices, nameplates, has_default_source)
     return LoadedFeeder(
-        feeder, files, commands, shapes, copy.hashes, snapshot, defects, unserved.stranded
+        feeder, files, commands, shapes, copy.hashes, snapshot, scheme, defects, unserved.stranded
     )
 
 

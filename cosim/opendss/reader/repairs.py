@@ -82,7 +82,7 @@ def _hold_protection(repairs: Repairs) -> None:
         if was_given(dss, "Normal"):
             states = re.findall(r"\w+", dss.Properties.Value("Normal").lower())
             positions[name] = (_switched(dss), [state != "closed" for state in states])
-    repairs.disable(devices, "Protection is not assessed, and never trips")
+    repairs.disable(devices, "Protective devices never trip in a time series")
     moved = [name for name, position in positions.items() if _put(repairs, *position)]
     message = "These start in their normal state, as in an OpenDSS time series, which moves them"
     repairs.note("assumption", message, moved)

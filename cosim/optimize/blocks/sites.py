@@ -66,6 +66,15 @@ def add_siting(
         )
 
 
+def add_least_inverters(model: Any, problem: Problem) -> None:
+    """For a model that does not price them."""
+    ratios = [(site.kva_range or [site.kva_per_kw])[0] for site in problem.sites]
+    model.kva = pyo.Var(range(len(ratios)), bounds=(0, None))
+    model.least_inverter = pyo.Constraint(
+        range(len(ratios)), rule=lambda m, i: m.kva[i] == ratios[i] * m.size_kw[i]
+    )
+
+
 def counted_sites(problem: Problem) -> list[int]:
     """The sites of several units, each with a least size."""
     return [

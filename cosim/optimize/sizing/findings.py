@@ -38,11 +38,14 @@ class HeadroomTables:
     def add(self, evaluation: Evaluation, sizes_kw: Floats, headroom: Headroom) -> None:
         constraints = evaluation.statistics.constraints
         horizon = evaluation.statistics.profiles.horizon
-        rows = []
+        rows, protection = [], self._problem.protection
+        protected_kw, cuts = protection.headroom_kw(sizes_kw) if protection else (headroom.kw, [])
         for i, site in enumerate(self._problem.sites):
             constraint, when = headroom.constraint[i], horizon.time_of(headroom.step[i])
             binds: tuple[Any, ...] = (None, None, None)
-            if constraint >= 0:
+            if protected_kw[i] < headroom.kw[i] and (cut := cuts[i]):
+                binds = (cut.limit_name, cut.element, None)
+            elif constraint >= 0:
                 binds = (constraints.limit_name[constraint], constraints.element[constraint], when)
             elif constraint < -1 and constraints.source:
                 binds = (*constraints.source.names[-2 - constraint], when)
@@ -53,7 +56,7 @@ class HeadroomTables:
                     site.bus,
                     sizes_kw[i],
                     site.max_kw,
-                    headroom.kw[i],
+                    min(headroom.kw[i], protected_kw[i]),
                     *binds,
                 )
             )

@@ -11,16 +11,19 @@ from distributed import Future
 from cosim.analysis.hosting.base_case import BYTES_PER_VALUE, solve_base_chunk, source_kw_of
 from cosim.analysis.hosting.confirmation import Confirmation
 from cosim.analysis.hosting.context import HostingTask
+from cosim.analysis.hosting.protection import Stops, protection_stops
 from cosim.analysis.hosting.screening_limits import ScreeningLimits
-from cosim.analysis.hosting.size_search import CapacityLimit
+from cosim.analysis.hosting.size_search import NO_STEP, CapacityLimit, size_grid_kw
 from cosim.analysis.hosting.time_series import BaseCase
 from cosim.criteria import FURTHER
 from cosim.criteria.constraints import TOLERANCE, ConstraintSet, Limits
+from cosim.criteria.protection import PROTECTION
+from cosim.criteria.protection.limits import ProtectionLimits
 from cosim.inputs.resolve.hosting import HostingRequest
 from cosim.model.arrays import Bools, Floats, Ints
 from cosim.model.errors import NOT_ONE_BY_ONE, EngineError, InputError, Note
 from cosim.model.feeder import SOURCE, Feeder
-from cosim.model.hosting import HostingProblem
+from cosim.model.hosting import HostingProblem, PointOfInterconnection, ProposedDER
 from cosim.opendss.backend.trial import StartingStates, store_commands
 from cosim.opendss.export.circuit import Circuit, with_design
 from cosim.powerflow.monitors import Monitors
@@ -32,6 +35,7 @@ from cosim.workflows.evaluator import DesignEvaluator, Simulation
 
 COLUMNS = ("bus", "hosting_kw", "limit", "element", "time")
 _MOST_BASE_CASE_GB = 4
+_PLACES_PER_TASK = 25
 _VALUES_PER_PART, _USUAL_PARTS, _FEWEST_PART_STEPS = 4_000_000, 8, 200
 
 
@@ -47,10 +51,17 @@ def check_size(case: Case, problem: HostingProblem) -> None:
 
 
 class HostingRun:
-    """`broken` holds, by criterion, what fails before anything connects."""
+    """`broken` holds, by criterion, what fails at some step before anything connects.
+
+    `steps` are those to screen, if not all at which a proposed unit can matter.
+    """
 
     def __init__(
-        self, evaluator: DesignEvaluator, simulation: Simulation, request: HostingRequest
+        self,
+        evaluator: DesignEvaluator,
+        simulation: Simulation,
+        request: HostingRequest,
+        steps: Ints | None = None,
     ) -> None:
         evaluator.read_network()
         case, statistics, problem = evaluator.case, simulation.statistics, request.problem
@@ -64,6 +75,9 @@ class HostingRun:
         self.constraints = constraints = evaluator.constraints_for(statistics.allowed)
         is_asked = np.isin(constraints.criterion, problem.criteria)
         self.broken = _broken(statistics, is_asked)
+        self.protection = None
+        if case.protection and (held := case.protection.only(problem.criteria)).checks:
+            self.protection = held.with_design(statistics.design)
         base = BaseCase(
             design=statistics.design,
             constraints=constraints,
@@ -82,7 +96,7 @@ class HostingRun:
             monitors=monitors,
             limits=screened.only(problem.criteria),
             output=problem.ders[0].output(case.circuit.profiles),
-            steps=_live_steps(case, problem),
+            steps=_live_steps(case, problem) if steps is None else steps,
             frozen=problem.frozen_controls,
             exhaustive=problem.exhaustive,
         )
@@ -114,10 +128,28 @@ class HostingRun:
                 advance(len(found))
         return found
 
+    def protection_stops(self, limits: ProtectionLimits | None, der: ProposedDER) -> list[Stops]:
+        """For each place."""
+        places, simulator, found = self.problem.places, self.evaluator.simulator, []
+        if limits is None:
+            return [{} for _ in places]
+        shared = simulator.share((limits, der, size_grid_kw(self.problem.max_kw)))
+        blocks = [places[k : k + _PLACES_PER_TASK] for k in range(0, len(places), _PLACES_PER_TASK)]
+        with self.evaluator.reporter.bar("Protection", len(places)) as advance:
+            for stops in self.evaluator.remembered(
+                blocks,
+                lambda block: simulator.submit(_protection_task, shared, simulator.share(block)),
+            ):
+                found += stops
+                advance(len(found))
+        return found
+
     def binding_columns(self, stop: CapacityLimit | None) -> dict[str, Any]:
         """The columns that say what stops a size; None stands for reaching `max_kw`."""
         if stop is None:
             return {"limit": "max_kw", "element": None, "time": None}
+        if stop.step == NO_STEP:
+            return {"limit": stop.limit, "element": stop.element, "time": None}
         scenarios = self.horizon.scenarios if self.horizon.has_scenarios else None
         return {
             "limit": stop.limit,
@@ -155,6 +187,15 @@ def _confirm(
     return function(circuit, settings, *task_arguments)
 
 
+def _protection_task(
+    _: Circuit,
+    asked: tuple[ProtectionLimits, ProposedDER, Floats],
+    places: Sequence[PointOfInterconnection],
+) -> list[Stops]:
+    limits, der, sizes_kw = asked
+    return [protection_stops(limits, der, place, sizes_kw) for place in places]
+
+
 def _broken(statistics: SimulationStatistics, is_asked: Bools) -> dict[str, CapacityLimit]:
     constraints = statistics.constraints
     steps = statistics.envelope.overall_step
@@ -188,6 +229,7 @@ def _caveats(
     statistics: SimulationStatistics, request: HostingRequest, screened: ScreeningLimits
 ) -> list[Note]:
     feeder, constraints, names = statistics.feeder, statistics.constraints, request.problem.criteria
+    names = tuple(name for name in names if name not in PROTECTION)
     idle = [name for name in names if name not in screened.criterion]
     is_asked = "criteria" in request.settings.model_fields_set or not len(screened.limit)
     has_state = feeder.regulators or feeder.switched_capacitors or feeder.stateful

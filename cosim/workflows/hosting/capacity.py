@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 from distributed import Client
 
+from cosim.analysis.hosting.ica import light_and_heavy_steps
 from cosim.inputs.resolve.designs import DesignSource
 from cosim.inputs.resolve.given_design import Schedules
 from cosim.inputs.resolve.hosting import read_hosting
@@ -15,6 +17,7 @@ from cosim.results.opening import Results
 from cosim.workflows.case import StudyLike, as_study, prepare_with
 from cosim.workflows.evaluator import open_evaluator
 from cosim.workflows.hosting.base_case import COLUMNS, HostingRun, check_size
+from cosim.workflows.hosting.ica import ica
 from cosim.workflows.hosting.nodal import nodal
 from cosim.workflows.hosting.stochastic import stochastic
 from cosim.workflows.job import Folder, Job
@@ -83,15 +86,31 @@ def hosting_job(
 ) -> Results:
     case, built, given = prepare_with(study, design, schedules, for_hosting=True)
     request = read_hosting(study, case.circuit.feeder, case.circuit.profiles, case.limits)
-    check_size(case, request.problem)
+    problem, method = request.problem, request.settings.method
+    new = [
+        der.unit(place, 1.0)
+        for der in problem.ders
+        if der.kind != "load"
+        for place in problem.places
+    ]
+    case = case.ready_for([*built.units, *new])
+    if method != "ica":
+        check_size(case, problem)
     with open_evaluator(case, job, "hosting", *(given.values if given else ())) as evaluator:
         simulation = evaluator.simulate_unless_bare(built)
         if not simulation.statistics.solved.all():
             return finish(evaluator, simulation, {}, {"hosting.csv": pd.DataFrame(columns=COLUMNS)})
-        hosting = HostingRun(evaluator, simulation, request)
-        search = nodal if request.settings.method == "nodal" else stochastic
-        figures, tables, notes = search(hosting)
+        if method == "ica":
+            load_kw = simulation.statistics.source_kw.sum(axis=1)
+            hours = light_and_heavy_steps(case.circuit.profiles.horizon, load_kw)
+            hosting = HostingRun(evaluator, simulation, request, np.unique(hours))
+            figures, tables, notes = ica(hosting, hours)
+        else:
+            hosting = HostingRun(evaluator, simulation, request)
+            figures, tables, notes = (nodal if method == "nodal" else stochastic)(hosting)
         if case.community and case.community.outage:
-            notes.append(Note("assumption", "Islanding is not judged here; `validate` does that"))
+            notes.append(
+                Note("assumption", "The islanding goal is not judged here; `validate` does that")
+            )
         headline = {"hosting": request.figures | figures}
         return finish(evaluator, simulation, headline, tables, [*hosting.notes, *notes])

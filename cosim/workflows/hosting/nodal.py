@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.analysis.hosting.bus_search import lowest_limit
 from cosim.analysis.hosting.confirmation import confirm_flexible, confirm_nodal
 from cosim.analysis.hosting.nodal import (
     BusCapacity,
@@ -13,7 +14,9 @@ from cosim.analysis.hosting.nodal import (
     flexible_task,
     nodal_task,
 )
+from cosim.analysis.hosting.protection import Stops, capped
 from cosim.analysis.hosting.size_search import UNSOLVED, CapacityLimit, size_grid_kw
+from cosim.criteria.protection import PROTECTION
 from cosim.model.errors import Note
 from cosim.model.hosting import PointOfInterconnection, ProposedDER
 from cosim.workflows.hosting.base_case import HostingRun
@@ -25,7 +28,11 @@ BusAnswer = tuple[ProposedDER, PointOfInterconnection, BusCapacity]
 
 
 def nodal(hosting: HostingRun) -> HostingResults:
-    answers, sizes_kw = _answers(hosting), size_grid_kw(hosting.problem.max_kw)
+    ders, sizes_kw = hosting.problem.ders, size_grid_kw(hosting.problem.max_kw)
+    # A control does not change what a unit gives to a fault.
+    protection = hosting.protection_stops(hosting.protection, ders[0]) * len(ders)
+    answers = _answers(hosting, protection)
+    flexible_units, notes = _flexible(hosting, answers, protection)
     step_h = hosting.horizon.step_h
 
     def kw(stop: CapacityLimit | None) -> float:
@@ -37,7 +44,7 @@ def nodal(hosting: HostingRun) -> HostingResults:
     rows: dict[str, list[dict[str, Any]]] = {
         name: [] for name in ("hosting", "criteria", "month_hour", "flexible")
     }
-    for (der, place, found), flexible in zip(answers, _flexible(hosting, answers), strict=True):
+    for (der, place, found), flexible in zip(answers, flexible_units, strict=True):
         control = der.control.mode
         whose = {"bus": place.bus, "control": control}
         rows["hosting"].append(
@@ -73,7 +80,7 @@ def nodal(hosting: HostingRun) -> HostingResults:
         ]
     tables = {f"{name}.csv": pd.DataFrame(table) for name, table in rows.items() if table}
     by_bus = tables["hosting.csv"]
-    tables["controls.csv"] = controls = _by_control(by_bus)
+    tables["controls.csv"] = controls = by_control(by_bus)
     figures = {
         "controls": controls.to_dict("records"),
         "power_flows": sum(found.power_flows for _, _, found in answers),
@@ -83,14 +90,14 @@ def nodal(hosting: HostingRun) -> HostingResults:
         "Controls hunt, or the power flow stops converging, before any criterion is reached; "
         "loads that change their model at vmaxpu can cause that, so try constant_power_loads"
     )
-    return figures, tables, [Note("suspicion", message, unsolved)] if unsolved else []
+    return figures, tables, notes + [Note("suspicion", message, unsolved)] * bool(unsolved)
 
 
-def _answers(hosting: HostingRun) -> list[BusAnswer]:
+def _answers(hosting: HostingRun, protection: list[Stops]) -> list[BusAnswer]:
     settings, problem, times = hosting.settings, hosting.problem, hosting.horizon.times
     options = NodalOptions(
         problem.max_kw,
-        problem.criteria if settings.by_criterion else (),
+        tuple(n for n in problem.criteria if n not in PROTECTION) if settings.by_criterion else (),
         (24 * times.month + times.hour).to_numpy() if settings.by_month_hour else None,
         hosting.broken,
     )
@@ -111,11 +118,17 @@ def _answers(hosting: HostingRun) -> list[BusAnswer]:
         for (der, block), found in zip(blocks, hosting.each(nodal_task, arguments), strict=True):
             answers += [(der, *pair) for pair in zip(block, found, strict=True)]
             advance(len(answers))
-    confirmed = hosting.confirm(confirm_nodal, [(options, *answer) for answer in answers])
+    cases = [
+        (options, der, place, capped(found, stops, settings.by_criterion))
+        for (der, place, found), stops in zip(answers, protection, strict=True)
+    ]
+    confirmed = hosting.confirm(confirm_nodal, cases)
     return [(*answer[:2], found) for answer, found in zip(answers, confirmed, strict=True)]
 
 
-def _flexible(hosting: HostingRun, answers: list[BusAnswer]) -> list[list[FlexibleConnection]]:
+def _flexible(
+    hosting: HostingRun, answers: list[BusAnswer], protection: list[Stops]
+) -> tuple[list[list[FlexibleConnection]], list[Note]]:
     """For each answer, the flexible units that the study asks about."""
     settings, sizes_kw = hosting.settings, size_grid_kw(hosting.problem.max_kw)
     cases = [
@@ -126,6 +139,11 @@ def _flexible(hosting: HostingRun, answers: list[BusAnswer]) -> list[list[Flexib
             *(sizes_kw[found.stop.index if found.stop else -1] * np.array(settings.flexible_ratio)),
         )
     ]
+    most_kw = [
+        sizes_kw[cap.index] if (cap := lowest_limit(own.values())) else np.inf for own in protection
+    ]
+    too_large = [f"{kw:,.1f} kW at {place.bus}" for k, _, place, kw in cases if kw > most_kw[k]]
+    cases = [case for case in cases if case[3] <= most_kw[case[0]]]
     share, found = hosting.simulator.share, [list[FlexibleConnection]() for _ in answers]
     estimates = hosting.each(
         flexible_task, [(der, share(place.connection), kw) for _, der, place, kw in cases]
@@ -135,14 +153,17 @@ def _flexible(hosting: HostingRun, answers: list[BusAnswer]) -> list[list[Flexib
     ]
     for case, confirmed in zip(cases, hosting.confirm(confirm_flexible, arguments), strict=True):
         found[case[0]].append(confirmed)
-    return found
+    message = (
+        "These flexible units are left out: they fail on protection, which no cap on power cures"
+    )
+    return found, [Note("suspicion", message, tuple(dict.fromkeys(too_large)))] * bool(too_large)
 
 
-def _by_control(hosting: pd.DataFrame) -> pd.DataFrame:
-    by_control = dict(tuple(hosting.groupby("control", sort=False)))
-    first_kw = next(iter(by_control.values()))["hosting_kw"].to_numpy()
+def by_control(hosting: pd.DataFrame) -> pd.DataFrame:
+    rows_of = dict(tuple(hosting.groupby("control", sort=False)))
+    first_kw = next(iter(rows_of.values()))["hosting_kw"].to_numpy()
     rows = []
-    for control, of_control in by_control.items():
+    for control, of_control in rows_of.items():
         kw = of_control["hosting_kw"].to_numpy()
         rows.append(
             {

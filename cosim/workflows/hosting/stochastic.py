@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from cosim.analysis.hosting.confirmation import confirm_deployments
+from cosim.analysis.hosting.protection import deployment_stops
 from cosim.analysis.hosting.size_search import CapacityLimit
 from cosim.analysis.hosting.stochastic import DeploymentSampler, stochastic_task
+from cosim.criteria.protection import PROTECTION
 from cosim.model.arrays import Floats
 from cosim.model.design import Design
 from cosim.model.errors import InputError, Note
@@ -154,6 +156,10 @@ def _stops(
         for (der, block), answer in zip(blocks, answers, strict=True):
             found |= {(der, *draw): stops for draw, stops in zip(block, answer, strict=True)}
             advance(len(found))
+    if limits := hosting.protection:
+        for (der, placement, sample), stops in found.items():
+            own = deployment_stops(limits, der, problem.places, sampler.sizes_kw(placement, sample))
+            stops[:] = [protection or other for protection, other in zip(own, stops, strict=True)]
     cases = [(sampler, der, tuple(draw), stops) for (der, *draw), stops in found.items()]
     return dict(zip(found, hosting.confirm(confirm_deployments, cases), strict=True))
 
@@ -182,7 +188,7 @@ def _optimum_kw(hosting: HostingRun, der: ProposedDER, notes: list[Note]) -> flo
     from cosim.workflows.run import optimise  # Pyomo is slow to import
 
     if (
-        set(hosting.problem.criteria) != set(hosting.constraints.names)
+        set(hosting.problem.criteria) - set(PROTECTION) != set(hosting.constraints.names)
         or hosting.settings.frozen_controls
     ):
         message = "The optimum heeds these limits, with controls free, whatever the criteria"
@@ -191,6 +197,7 @@ def _optimum_kw(hosting: HostingRun, der: ProposedDER, notes: list[Note]) -> flo
         outer.case,
         circuit=hosting.circuit,
         constraints=hosting.constraints,
+        protection=hosting.protection,
         community=None,
         growing_loads=(),
         command="run",

@@ -25,6 +25,7 @@ _CUT_SHORT = {
     "max_rounds": "The loop stopped at max_rounds",
     OUT_OF_TIME: "The run stopped early, at optimize.time_budget_s",
 }
+_BINDS_WITHIN = 1e-3  # of a protection criterion's limit
 _LOWER_THE_BOUNDS = "Lower min_kw, min_sites or min_total_kw"
 
 
@@ -38,6 +39,10 @@ def conclude(judge: Judge, log: SearchLog) -> Results:
     findings, statistics = log.strategy.findings(evaluation, evaluations), simulation.statistics
     predictions = [tried.proposal.prediction for tried in evaluations if tried.proposal.prediction]
     prediction = evaluation.proposal.prediction or next(reversed(predictions), None)
+    if problem.is_planned:  # its own findings know the limits at each step alone
+        binding = (r for r in statistics.protection if r.over > -_BINDS_WITHIN)
+        at_limits = by_limit((result.limit_name, result.element) for result in binding)
+        findings = replace(findings, limited_by=[*at_limits, *findings.limited_by])
     timed_out = any(each.timed_out for each in predictions)
     headline: dict[str, Any] = _headline(judge, evaluation, stop_reason) | {
         "mip_gap": prediction and prediction.mip_gap,

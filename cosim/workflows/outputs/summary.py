@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.criteria.constraints import TOLERANCE
+from cosim.criteria.protection import PROTECTION
 from cosim.criteria.voltage import EXCUSABLE_PU
 from cosim.criteria.wording import shown, shown_against
 from cosim.model.errors import Note
@@ -32,7 +33,7 @@ def summarise(
     shortfalls: Sequence[str],
 ) -> dict[str, Any]:
     feeder, horizon = case.circuit.feeder, case.circuit.profiles.horizon
-    unsolved, source = np.flatnonzero(~statistics.solved), case.study_source
+    unsolved = np.flatnonzero(~statistics.solved)
     curves = {
         unit.control.curve for unit in statistics.design.units if unit.control.follows_voltage
     }
@@ -72,7 +73,7 @@ def summarise(
         "verdict": "fail" if falls_short else verdict(statistics),
         "reason": reason,
         "command": case.command,
-        "study": f"{source.folder.name}/{source.name}" if source.text else "A study from Python",
+        "study": case.study_source.title,
         "feeder": feeder.name,
         "steps": horizon.steps,
         "unsolved_steps": len(unsolved),
@@ -103,6 +104,7 @@ def summarise(
         "neutral_nodes": len(feeder.neutral_nodes),
         "deenergised_nodes": len(feeder.dead_nodes),
         "limits": case.limits_as_shown,
+        "protection_criteria": case.protection.names if case.protection else (),
         "curves": {
             curve.name: {"volt_var": curve.volt_var, "volt_watt": curve.volt_watt}
             for curve in sorted(curves, key=lambda curve: curve.name)
@@ -181,6 +183,13 @@ def _why(statistics: SimulationStatistics, elements: pd.DataFrame) -> str:
         worst, hours = failing.iloc[0], statistics.total(statistics.any_failing)
         horizon, name = statistics.profiles.horizon, worst["limit"]
         broke = shown_against(name, worst["judged_value"], worst["allowed_value"], fails=True)
+        if name in PROTECTION:
+            count = (
+                f"{len(failing):,} limits are broken. The worst"
+                if failing[1:].size
+                else "One limit is broken. It"
+            )
+            return f"{count} is {name} at {worst['element']}: {broke}."
         when = horizon.when(horizon.times.get_loc(worst["time"]))
         is_short = worst["element"] == "grid former" and name in ("source_import", "source_kva")
         if any(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from cosim.model.errors import Note
 from cosim.opendss.engine import write_files
+from cosim.results.geojson import FeederMap
 from cosim.results.opening import Results
 from cosim.results.timeseries import add_stored_energy, complete
 from cosim.results.topology import topology_tables
@@ -56,6 +57,9 @@ def write_up(
     fixed_tables = {"elements.csv": elements, "violations.csv": violations, "units.csv": units}
     for name, table in {**fixed_tables, **tables}.items():
         write_table(table, folder / name)
+    if case.positions is not None:
+        feeder_map = FeederMap(case.circuit.feeder, case.protected.sections, case.positions)
+        feeder_map.write(folder, violations, tables.get("hosting.csv"))
     summary = summarise(
         case, statistics, evaluator.baseline.statistics, elements, headline, notes, shortfalls
     )

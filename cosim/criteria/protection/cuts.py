@@ -1,0 +1,119 @@
+"""The protection criteria as linear bounds on the candidates' sizes, found as they are broken.
+
+Inverters enter every row linearly, so their bounds are exact. For machines, a bound is the tangent
+at the point where the way to the proposed sizes meets the limit.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cosim.criteria.protection.limits import ProtectionCheck, ProtectionLimits
+from cosim.model.arrays import Floats, Ints
+from cosim.model.protection import GeneratingUnit
+
+_MARGIN = 1e-4  # of a limit, for the rounding of sizes
+_AT_ONCE = 20
+
+
+@dataclass(frozen=True)
+class Cut:
+    """slopes @ ratings <= bound, in shares of the limit."""
+
+    limit_name: str
+    element: str
+    goes_by: str  # "kw" or "kva"
+    slopes: Floats
+    bound: float
+
+
+class ProtectionCuts:
+    """`sites` are the candidates' units at 1 kW. It keeps its cuts for every later model."""
+
+    def __init__(self, limits: ProtectionLimits, sites: Sequence[GeneratingUnit]) -> None:
+        self._checks, self._sites = limits.checks, sites
+        self.kva_per_kw = np.array([site.kva for site in sites])
+        self._ac_per_kw = np.array([site.kw for site in sites])
+        self.found: list[Cut] = []
+
+    def broken_by(self, kw: Floats, kva: Floats) -> list[Cut]:
+        """New cuts, none of which these sizes meet."""
+        units, cuts = self._units(kw, kva), []
+        for check in self._checks:
+            ratings, room = kw if check.measure.goes_by == "kw" else kva, self._room(check)
+            there, share = check.plus(units), 1.0
+            if not (is_broken := self._rise(check, there) > room + _MARGIN / 2).any():
+                continue
+            if any(unit.is_machine for unit in units):
+                share = (check.largest_share(units) or 0.0) if there.excess > 0 else 1.0
+                there = check.plus([unit.scaled(share) for unit in units])
+                is_broken &= self._rise(check, there) > room - 0.02
+            rows = _worst_of_elements(check, self._rise(check, there) - room, is_broken)
+            cuts += self._cuts(check, there, rows, share * ratings)
+        # A tangent can miss, which must not hold the solver in a loop.
+        sizes = {"kw": kw, "kva": kva}
+        cuts = [cut for cut in cuts if cut.slopes @ sizes[cut.goes_by] > cut.bound + _MARGIN / 4]
+        self.found += cuts
+        return cuts
+
+    def headroom_kw(self, kw: Floats) -> tuple[Floats, list[Cut | None]]:
+        """What each site could take on its own, by the rows that are nearest to their limits."""
+        sizes = {"kw": kw, "kva": kw * self.kva_per_kw}
+        units, least_kw = self._units(*sizes.values()), np.full(len(kw), np.inf)
+        binding: list[Cut | None] = [None] * len(kw)
+        for check in self._checks:
+            there, ratings = check.plus(units), sizes[check.measure.goes_by]
+            over = self._rise(check, there) - self._room(check)
+            for cut in self._cuts(
+                check, there, _worst_of_elements(check, over, over > -np.inf), ratings
+            ):
+                slopes = cut.slopes * (self.kva_per_kw if cut.goes_by == "kva" else 1)
+                spare = max(cut.bound - cut.slopes @ ratings, 0.0)
+                own_kw = np.divide(
+                    spare, slopes, out=np.full(len(kw), np.inf), where=slopes > 1e-10
+                )
+                binding = [
+                    cut if is_less else old
+                    for is_less, old in zip(own_kw < least_kw, binding, strict=True)
+                ]
+                least_kw = np.minimum(least_kw, own_kw)
+        return least_kw, binding
+
+    def _units(self, kw: Floats, kva: Floats) -> list[GeneratingUnit]:
+        ac_kw = kw * self._ac_per_kw
+        built = np.flatnonzero(kva > 1e-9).tolist()
+        return [replace(self._sites[i], kw=float(ac_kw[i]), kva=float(kva[i])) for i in built]
+
+    @staticmethod
+    def _rise(check: ProtectionCheck, there: ProtectionCheck) -> Floats:
+        return (there.reading.values - check.reading.values) / abs(check.limit)
+
+    @staticmethod
+    def _room(check: ProtectionCheck) -> Floats:
+        """By row. Building nothing is always left open."""
+        spare = check.allowed[check.measure.row_element] - check.reading.values
+        return np.maximum(spare / abs(check.limit) - _MARGIN, 0.0)
+
+    def _cuts(
+        self, check: ProtectionCheck, there: ProtectionCheck, rows: Ints, ratings: Floats
+    ) -> list[Cut]:
+        """Tangents at `there`, where the sites have these ratings."""
+        if not rows.size:
+            return []
+        measure = check.measure
+        slopes = there.reading.slopes(rows, self._sites) / abs(check.limit)
+        slopes *= self._ac_per_kw if measure.goes_by == "kw" else 1
+        bounds = (self._room(check) - self._rise(check, there))[rows] + slopes @ ratings
+        return [
+            Cut(check.name, measure.elements[element], measure.goes_by, own, max(bound, 0.0))
+            for element, own, bound in zip(measure.row_element[rows], slopes, bounds, strict=True)
+        ]
+
+
+def _worst_of_elements(check: ProtectionCheck, over: Floats, is_wanted: np.ndarray) -> Ints:
+    """Each element's worst row, for the worst few. Neighbours are much alike, so some are not."""
+    rows = np.flatnonzero(is_wanted)
+    rows = rows[np.argsort(-over[rows], kind="stable")]
+    rows = rows[np.sort(np.unique(check.measure.row_element[rows], return_index=True)[1])]
+    return np.unique(np.r_[rows[:_AT_ONCE], rows[:: len(rows) // _AT_ONCE + 1]])

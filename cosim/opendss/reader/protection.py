@@ -1,0 +1,120 @@
+"""What the model says of its protection: devices, existing generation and the source's impedance.
+
+A setting counts only if the script gave it, since OpenDSS has a default for each.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from cosim.model.connection import Connection, phase_pairs
+from cosim.model.der.fault_response import FaultResponse
+from cosim.model.feeder import Device, Feeder
+from cosim.model.protection import DeviceKind, GeneratingUnit, ProtectionScheme, ProtectiveDevice
+from cosim.opendss.engine import Engine, activate, each, given_properties
+
+_KINDS: dict[str, DeviceKind] = {"Relay": "breaker", "Recloser": "recloser", "Fuse": "fuse"}
+MELTS_AT = 2.0  # times a fuse link's rated current
+_DEFAULT_MVA = {"MVASC3": 2000.0, "MVASC1": 2100.0}
+_POSITIVE_SEQUENCE = {"Isc3", "Z1", "puZ1", "R1", "X1"}
+_ZERO_SEQUENCE = {"Isc1", "Z0", "puZ0", "R0", "X0"}
+_INVERTER_MODEL = "7"  # of a Generator
+
+
+@dataclass(frozen=True)
+class _Nameplate:
+    phases: int
+    is_delta: bool
+    kw: float
+    kva: float
+    has_inverter: bool
+    response: FaultResponse
+
+
+def read_protective_devices(dss: Engine) -> list[ProtectiveDevice]:
+    """Before they are disabled."""
+    value, found = dss.Properties.Value, []
+    for class_name, kind in _KINDS.items():
+        for name in each(dss, class_name):
+            element, terminal = value("SwitchedObj"), int(value("SwitchedTerm")) - 1
+            given = given_properties(dss)
+            # Other settings are no overcurrent pickups, or are those of another place.
+            is_overcurrent = class_name != "Relay" or value("Type").lower() == "current"
+            if not is_overcurrent or value("MonitoredObj").lower() != element.lower():
+                given = {}
+            phase_a = given.get("PhaseTrip") or MELTS_AT * given.get("RatedCurrent", 0)
+            pickups_a = (phase_a or None, given.get("GroundTrip") or None)
+            found.append(
+                ProtectiveDevice(name, kind, element, terminal, *pickups_a, None, kind != "fuse")
+            )
+    return found
+
+
+def read_nameplates(dss: Engine, existing_der: Sequence[Device]) -> dict[str, _Nameplate]:
+    found = {}
+    for name in (device.name for device in existing_der):
+        activate(dss, name)
+        found[name] = _nameplate(dss, name.partition(".")[0])
+    return found
+
+
+def _nameplate(dss: Engine, class_name: str) -> _Nameplate:
+    value, phases = dss.Properties.Value, dss.CktElement.NumPhases()
+    if class_name in ("Isource", "VCCS"):  # the study must give their rating
+        return _Nameplate(phases, False, 0.0, 0.0, False, FaultResponse())
+    is_delta, kva = value("Conn").lower() == "delta", float(value("kVA"))
+    kw = abs(float(value({"PVSystem": "Pmpp", "Storage": "kWRated"}.get(class_name, "kW"))))
+    has_inverter, xdpp_pu = class_name in ("PVSystem", "Storage"), None
+    if class_name == "Generator":
+        has_inverter = value("Model") == _INVERTER_MODEL
+        xdpp_pu = None if has_inverter else given_properties(dss).get("Xdpp") or None
+    kw = min(kw, kva) if class_name in ("PVSystem", "Storage") else kw
+    return _Nameplate(phases, is_delta, kw, max(kva, kw), has_inverter, FaultResponse(xdpp_pu))
+
+
+def has_default_source(dss: Engine) -> bool:
+    def is_default(given: Mapping[str, Any], mva: str, others: set[str]) -> bool:
+        return others.isdisjoint(given) and given.get(mva, _DEFAULT_MVA[mva]) == _DEFAULT_MVA[mva]
+
+    sources = [given_properties(dss) for _ in each(dss, "Vsource")]
+    return any(
+        is_default(given, "MVASC3", _POSITIVE_SEQUENCE)
+        or is_default(given, "MVASC1", _ZERO_SEQUENCE)
+        for given in sources
+    )
+
+
+def model_scheme(
+    feeder: Feeder,
+    devices: Sequence[ProtectiveDevice],
+    nameplates: Mapping[str, _Nameplate],
+    is_source_default: bool,
+) -> ProtectionScheme:
+    """A device that guards a single unit, load or capacitor divides no line, and is left out."""
+    links = {link.name.lower(): link for link in feeder.links}
+    in_lines = [
+        replace(device, element=link.name)
+        for device in devices
+        if (link := links.get(device.element.lower())) and device.terminal < len(link.buses)
+    ]
+    units = []
+    for der in feeder.existing_der:
+        plate, is_solar = nameplates[der.name], der.name.startswith("PVSystem.")
+        if connection := _connection(feeder, der, plate):
+            ratings = (plate.kw, plate.kva, is_solar, plate.has_inverter, plate.response)
+            units.append(GeneratingUnit(der.name, connection, *ratings))
+    return ProtectionScheme(tuple(in_lines), tuple(units), is_source_default)
+
+
+def _connection(feeder: Feeder, der: Device, plate: _Nameplate) -> Connection | None:
+    """None without a supply."""
+    bus, nodes = feeder.buses[der.bus], der.nodes
+    if plate.is_delta and plate.phases > 1:
+        legs = phase_pairs(nodes[: plate.phases])
+    else:
+        legs = tuple(
+            (node, nodes[-1] if len(nodes) > plate.phases else 0) for node in nodes[: plate.phases]
+        )
+    legs = tuple(leg if leg[0] in bus.phases else (leg[1], leg[0]) for leg in legs)
+    live = tuple(leg for leg in legs if leg[0] in bus.phases)
+    return Connection(bus, live) if live else None

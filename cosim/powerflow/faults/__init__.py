@@ -1,0 +1,1 @@
+"""Fault currents, from the impedances of the feeder without load."""

@@ -1,0 +1,77 @@
+"""Set a case's protection studies up, and refuse a criterion that lacks an input."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from cosim.criteria.protection.limits import ProtectionLimits
+from cosim.inputs.schema.study_source import StudySource
+from cosim.model.der.fault_response import INVERTER_FAULT_PU
+from cosim.model.design import Upgrade
+from cosim.model.errors import InputError, Note
+from cosim.model.protection import GeneratingUnit, ProtectionScheme
+from cosim.opendss.export.circuit import Circuit
+from cosim.opendss.extract.protection import read_protection
+from cosim.opendss.isolation import apart
+from cosim.powerflow.faults.network import Faults
+from cosim.powerflow.faults.solver import FaultSolver
+from cosim.powerflow.faults.study import ProtectionStudy
+from cosim.powerflow.sections import LineSections
+
+
+@dataclass(frozen=True)
+class ProtectedFeeder:
+    """It reads the engine only when it is first asked for a study."""
+
+    circuit: Circuit
+    scheme: ProtectionScheme
+    _studies: dict[tuple[Upgrade, ...], list[ProtectionStudy]] = field(default_factory=dict)
+
+    @cached_property
+    def sections(self) -> LineSections:
+        return LineSections.of(self.circuit.feeder, self.scheme.devices)
+
+    def studies_with(self, upgrades: Sequence[Upgrade]) -> list[ProtectionStudy]:
+        """One for each source strength, the strongest first."""
+        if (key := tuple(upgrades)) not in self._studies:
+            feeder, given = self.circuit.feeder, (self.scheme, self.sections)
+            loads, networks = apart(read_protection, self.circuit, *given, key)
+            faults = Faults.of(feeder)
+            self._studies[key] = [
+                ProtectionStudy(feeder, *given, loads, FaultSolver(network, faults))
+                for network in networks
+            ]
+        return self._studies[key]
+
+    def notes(self, proposed: Iterable[GeneratingUnit]) -> list[Note]:
+        """What a protection study takes for granted."""
+        feeder, places = self.circuit.feeder, self.sections.places
+        placed = {place.device.name for place in places}
+        assumptions = {
+            f"Inverters feed a fault with {INVERTER_FAULT_PU:g} times their rated current": [
+                unit.name
+                for unit in (*self.scheme.existing, *proposed)
+                if unit.has_inverter and not unit.is_machine and unit.response.fault_pu is None
+            ],
+            "No protective device divides the feeder, so it is one line section": [feeder.name]
+            * (not places),
+            "These protective devices are open or have no supply, and are left out": [
+                device.name for device in self.scheme.devices if device.name not in placed
+            ],
+            "Faults are judged at the model's source impedance alone; protection.source_strengths "
+            "takes the strongest and the weakest": feeder.sources
+            * (not self.scheme.source_strengths),
+        }
+        return [
+            Note("assumption", text, tuple(names)) for text, names in assumptions.items() if names
+        ]
+
+
+def refuse_lacks(
+    limits: ProtectionLimits, proposed: Iterable[GeneratingUnit], source: StudySource
+) -> None:
+    for name, lacks in limits.lacks(*proposed).items():
+        raise InputError(
+            source.place("protection"),
+            f"{name} cannot be judged without {'; and '.join(lack.what for lack in lacks)}.",
+        )
