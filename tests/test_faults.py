@@ -164,7 +164,7 @@ def test_generated_feeders_with_units_agree_with_fault_elements(screen, tmp_path
     found = screen(study(master, time=hours(1)), units).faults.set_index("bus")[list(COLUMNS)]
 
     dss = without_load(master)
-    dss("Set mode=yearly\nSet mode=snapshot controlmode=off\nSolve mode=direct")  # sets the ties
+    dss("Set mode=yearly\nSet mode=snapshot controlmode=off\nSolve mode=direct")
     dss.Circuit.SetActiveBus("p1")
     volts, ohms = complex(*dss.Bus.Voltages()[:2]), 12.47**2 / 1.5
     dss(

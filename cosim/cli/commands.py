@@ -23,8 +23,8 @@ _STUDY_FILE = "study.toml"
 
 app = typer.Typer(
     help="Optimise DER designs, and prove them in OpenDSS at every time step.",
-    epilog="Exit status: 0 passed, 1 limits broken or no feasible design, 2 bad input, "
-    "3 the engine could not solve.",
+    epilog="Exit status: 0 passed, 1 limits broken, no feasible design or a screen not passed, "
+    "2 bad input, 3 the engine could not solve.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

@@ -6,12 +6,8 @@ from cosim.model.errors import some
 from cosim.report import drawing
 from cosim.report.drawing import GREY, SERIES, SYMBOLS, Figure, plain
 from cosim.results.opening import Results
+from cosim.results.wording import FAULT_WORDS
 
-_KINDS = {
-    "three_phase_a": "Three-phase",
-    "line_line_a": "Line to line",
-    "line_ground_a": "Line to ground",
-}
 _MOST_LINES = 4
 
 
@@ -38,8 +34,8 @@ def screen_answers(results: Results) -> dict[str, list[str]]:
             f"{results.summary['installed_kw']:,.1f} kW",
             *_first_few([f"{u.name}: {u.kw:,.1f} kW at bus {u.bus}" for u in units.itertuples()]),
         ],
-        "At what size would the failed screens pass?": [
-            f"{len(failing):,} failed" if sizes else "None has failed",
+        "When would the failed screens pass?": [
+            "At these sizes" if sizes else "None has failed",
             *_first_few(sizes),
         ],
         "What is not assessed?": [
@@ -61,7 +57,8 @@ def fault_profile(results: Results) -> Iterator[Figure]:
     by_km = table["distance_km"].notna().all()
     distance, traces = table["distance_km" if by_km else "distance_ohm"], []
     size = 8 if len(table) < 200 else 3
-    for k, (column, name) in enumerate(_KINDS.items()):
+    for k, (kind, name) in enumerate(FAULT_WORDS.items()):
+        column = f"{kind}_a"
         pairs = [(f"baseline_{column}", "Without the design", GREY)] * bool(len(results.design))
         for key, legend, colour in (*pairs, (column, name, SERIES[k])):
             texts = [

@@ -152,6 +152,8 @@ def _of_screening(results: Results) -> list[ReportSection]:
         ),
         ReportSection(
             "Protective devices",
+            ["These figures are with the whole design connected."]
+            * bool(len(results.devices) and names),
             tables=_listed("", "devices.csv", results.devices.drop(columns=["element", "bus"])),
         ),
         ReportSection("Line sections", [remark], tables=_listed("", "sections.csv", sections)),

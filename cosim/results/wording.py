@@ -6,11 +6,21 @@ from typing import Any
 
 import pandas as pd
 
+FAULT_WORDS = {
+    "three_phase": "Three-phase",
+    "line_line": "Line to line",
+    "line_ground": "Line to ground",
+}
 _HEADINGS = {
     **{"element": "Where", "time": "When", "binding_element": "Where"},
     **{"binding_limit": "Binding limit", "commonest_limit": "Mostly stopped by"},
     **{"buses_at_max_kw": "At max_kw", "buses_gaining": "Gain", "buses_losing": "Lose"},
     **{"optimum_kw": "Optimiser, kW", "rule_of_15_kw": "15 % rule, kW", "pv_kw": "PV, kW"},
+    **{
+        f"{prefix}{kind}_a": f"{words}{suffix}, A"
+        for kind, words in FAULT_WORDS.items()
+        for prefix, suffix in (("", ""), ("baseline_", " before"))
+    },
     **{"pv_static_kw": "PV static, kW", "pv_limit": "PV limit"},
     **{"size_kw": "Flexible, kW", "curtailed_share": "Share", "never_failing": "Never fail"},
     **{"voltage_min_pu": "Lowest voltage, pu", "voltage_max_pu": "Highest voltage, pu"},

@@ -173,14 +173,14 @@ def _reason(rules: RuleSet, rows: Sequence[ScreenResult], by_unit: dict[str, str
         return "No unit was given, so nothing is screened. The fault currents are the feeder's own."
 
     def screens(result: str) -> str:
-        return ", ".join(dict.fromkeys(row.screen for row in rows if row.result == result))
+        return ", ".join(dict.fromkeys(row.screen for row in rows if row.result == result)).replace(
+            "_", " "
+        )
 
     sentences = []
     if failing := [name for name, result in by_unit.items() if result == FAIL]:
-        verb = "needs" if len(failing) == 1 else "need"
-        sentences.append(
-            f"Under {rules.title}, {some(failing)} {verb} further study, for {screens(FAIL)}."
-        )
+        sentences.append(f"Under {rules.title}, further study is needed for {some(failing)}.")
+        sentences.append(f"These screens fail: {screens(FAIL)}.")
     if screens(NOT_ASSESSED):
         sentences.append(f"For lack of input, these are not assessed: {screens(NOT_ASSESSED)}.")
     return " ".join(sentences) or f"Every unit passes every screen, under {rules.title}."

@@ -20,7 +20,7 @@ from cosim.inputs.schema.variation import varied
 from cosim.model.connection import connect, load_points
 from cosim.model.der.fault_response import INVERTER_FAULT_PU, FaultResponse
 from cosim.model.errors import InputError, suggest
-from cosim.model.feeder import Feeder
+from cosim.model.feeder import SOURCE, Feeder
 from cosim.model.hosting import HostingProblem, PointOfInterconnection, ProposedDER
 from cosim.model.inverter import Control
 from cosim.model.profiles import Profiles
@@ -63,8 +63,8 @@ def with_hosting_criteria(
         asked.model_fields_set,
     )
     switches = tuple(device.element for device in devices if device.has_scada)
-    if asked.method == "ica" and switches and "reverse_flow_at" not in given:
-        asked = asked.model_copy(update={"reverse_flow_at": switches})
+    if asked.method == "ica" and "reverse_flow_at" not in given:
+        asked = asked.model_copy(update={"reverse_flow_at": (SOURCE, *switches)})
     for name in (name for name in (*FURTHER, *PROTECTION) if name in listed):
         if getattr(study.limits, LIMIT_KEYS[name]) is None:
             added = with_criteria(limits, [name], asked, feeder, place)
