@@ -23,7 +23,7 @@ from cosim.opendss.export.circuit import script_for
 from cosim.workflows.case import Case, prepare
 
 TIMES_FASTER, AGREEMENT = 100, 1e-3
-TRACE_A = 0.01  # of a ground fault on an ungrounded system, which only leakage feeds
+LEAST_A = 10.0  # to compare with; a ground fault on an ungrounded system draws only leakage
 
 
 def one_hour(master: Path) -> Case:
@@ -53,7 +53,7 @@ def difference(found: pd.DataFrame, expected: pd.DataFrame) -> float:
     found = found.loc[expected.index]
     if not found.isna().equals(expected.isna()):
         return np.inf
-    return float(np.nanmax(((found - expected).abs() - TRACE_A).clip(lower=0) / expected))
+    return float(np.nanmax((found - expected).abs() / expected.clip(lower=LEAST_A)))
 
 
 def main() -> int:

@@ -104,6 +104,22 @@ def test_a_current_that_depends_on_missing_data_is_left_empty(faults, screen, fe
     assert noted(results.summary, "xdpp_pu for Generator.old") == []
 
 
+def test_an_inverters_grounding_transformer_feeds_ground_faults_alone(faults):
+    row, z1 = faults({"bus": "m", "kw": 2000, "x0_pu": 0.1}).loc["m"], Z1["m"]
+    assert row["three_phase_a"] == pytest.approx(E / abs(z1) + J, rel=1e-6)
+    ground_a = 3 * (E + J * abs(z1)) / abs(2 * z1 + parallel(Z0["m"], ZG / 2))
+    assert row["line_ground_a"] == pytest.approx(ground_a, rel=1e-6)
+
+
+def test_a_grounded_machine_grounds_a_delta(faults):
+    delta = "New Transformer.t buses=[s d] conns=[delta delta] kvs=[12.47 12.47]"
+    delta += " kvas=[9000 9000] xhl=5 %loadloss=0"
+    z1 = parallel(Z1["s"] + 0.05j * 12.47**2 / 9, ZG)
+    row = faults(MACHINE | {"bus": "d", "x0_pu": 0.1}, more=delta).loc["d"]
+    assert row[list(COLUMNS)].tolist() == pytest.approx(closed_form(z1, ZG / 2), rel=1e-4)
+    assert row["baseline_line_ground_a"] < 1
+
+
 def test_stated_source_strengths_replace_the_models(faults):
     strengths = [
         {"three_phase_a": amps, "line_ground_a": 0.8 * amps, "x_over_r": 5} for amps in (3000, 9000)
@@ -168,8 +184,8 @@ def test_generated_feeders_with_units_agree_with_fault_elements(screen, tmp_path
     dss.Circuit.SetActiveBus("p1")
     volts, ohms = complex(*dss.Bus.Voltages()[:2]), 12.47**2 / 1.5
     dss(
-        f"New Vsource.machine bus1=p1 basekv=12.47 pu={abs(volts) / E} angle={np.angle(volts, True)}"
-        f" r1=0 x1={0.18 * ohms} r0=0 x0={0.3 * ohms}\n"
+        f"New Vsource.machine bus1=p1 basekv=12.47 pu={abs(volts) / E}"
+        f" angle={np.angle(volts, True)} r1=0 x1={0.18 * ohms} r0=0 x0={0.3 * ohms}\n"
         f"New Isource.three bus1=p2 amps=0\nNew Isource.one phases=1 bus1=p1.{phase} amps=0"
     )
     inverters = {"three": 1.2 * 900e3 / 3 / E, "one": 2 * 300e3 / E}

@@ -280,7 +280,8 @@ LOOP = (
         ),
         (three_bus(), "fault_contribution", INVERTER | {"kind": "generator"}, "xdpp_pu for u0"),
         (three_bus(), "fault_contribution", MACHINE, "grounding of u0"),
-        (three_bus(), "reduction_of_reach", INVERTER, "breaker or reclosers"),
+        (three_bus(), "reduction_of_reach", INVERTER, "breaker at the head"),
+        (three_bus(RELAY.replace("Line.a", "Line.b")), "pickup_multiple", INVERTER, "at the head"),
         (three_bus(RELAY), "interrupting_duty", INVERTER, "interrupting_a for Relay.head"),
         (
             three_bus("New Relay.r monitoredobj=Line.a"),
@@ -290,6 +291,7 @@ LOOP = (
         ),
         (three_bus(LOOP), "reduction_of_reach", INVERTER, "in a loop"),
         (three_bus(LATERAL), "fuse_coordination_a", INVERTER, "ahead of Fuse.c"),
+        (three_bus("New Load.g bus1=m kw=-500"), "fault_contribution", INVERTER, "for Load.g"),
         (three_bus(LOAD), "unintentional_islanding", INVERTER, "snapshot has no minimum"),
     ],
 )
@@ -326,7 +328,7 @@ def test_a_bad_table_of_devices_is_refused_by_its_row(screen, asked, saved, row,
         (MACHINE | {"xdpp_pu": 20}, "xdpp_pu cannot be 20"),
         (MACHINE | {"fault_pu": 2}, "Keep one"),
         (MACHINE | {"kind": "pv"}, "PV has an inverter"),
-        (MACHINE | {"grounding": "ungrounded", "x0_pu": 0.1}, "for a grounded machine"),
+        (MACHINE | {"grounding": "ungrounded", "x0_pu": 0.1}, "for a grounded unit"),
         (MACHINE | {"grounding": "solid"}, '"solid" is not known'),
     ],
 )

@@ -91,6 +91,11 @@ class GeneratingUnit:
         return self.response.xdpp_pu is not None
 
     @property
+    def has_admittance(self) -> bool:
+        """Whether it changes the network: as a machine, or by an inverter's grounding."""
+        return self.is_machine or self.response.x0_pu is not None
+
+    @property
     def fault_pu(self) -> float | None:
         """Its current into a fault at its own terminals, over its rated current."""
         if self.response.xdpp_pu is not None:
@@ -100,10 +105,10 @@ class GeneratingUnit:
     @property
     def lacks_grounding(self) -> bool:
         """Whether it may feed a ground fault by an unknown amount."""
-        response, connection = self.response, self.connection
-        is_wye = len(connection.legs) == 3 and not connection.is_delta
+        response, is_three_phase = self.response, len(self.connection.legs) == 3
         is_open = response.is_grounded is not False and response.x0_pu is None
-        return self.is_machine and is_wye and is_open
+        is_asked = response.is_grounded or not self.connection.is_delta
+        return self.is_machine and is_three_phase and is_open and bool(is_asked)
 
 
 def unit_lacks(units: Iterable[GeneratingUnit]) -> list[Lack]:

@@ -46,12 +46,16 @@ class ProtectedFeeder:
     def notes(self, proposed: Iterable[GeneratingUnit]) -> list[Note]:
         """What a protection study takes for granted."""
         feeder, places = self.circuit.feeder, self.sections.places
+        units = (*self.scheme.existing, *proposed)
         placed = {place.device.name for place in places}
         assumptions = {
             f"Inverters feed a fault with {INVERTER_FAULT_PU:g} times their rated current": [
                 unit.name
-                for unit in (*self.scheme.existing, *proposed)
+                for unit in units
                 if unit.has_inverter and not unit.is_machine and unit.response.fault_pu is None
+            ],
+            "These grounded inverters have no x0_pu, and so are no source of ground current": [
+                unit.name for unit in units if unit.response.is_grounded and not unit.has_admittance
             ],
             "No protective device divides the feeder, so it is one line section": [feeder.name]
             * (not places),

@@ -1,9 +1,10 @@
 """Screen an application to interconnect, as a utility does before any detailed study."""
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, fields, replace
 from functools import partial
+from itertools import groupby
 from typing import Any
 
 import pandas as pd
@@ -138,7 +139,7 @@ def _summary(
     lacks = [*study.source_lacks, *unit_lacks([*study.scheme.existing, *proposed])]
     notes = [Note("suspicion", f"The fault currents lack {lack.what}") for lack in lacks]
     notes += [*case.protected.notes(proposed), *case.notes]
-    by_unit = {unit.name: _worst([r for r in rows if r.unit == unit.name]) for unit in design.units}
+    by_unit = {name: _worst(own) for name, own in groupby(rows, lambda row: row.unit)}
     return {
         "verdict": _worst(rows),
         "reason": _reason(request.rules, rows, by_unit),
@@ -163,7 +164,7 @@ def _summary(
     }
 
 
-def _worst(rows: Sequence[ScreenResult]) -> str:
+def _worst(rows: Iterable[ScreenResult]) -> str:
     results = {row.result for row in rows}
     return FAIL if FAIL in results else PASS if results == {PASS} else NOT_ASSESSED
 

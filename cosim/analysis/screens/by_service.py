@@ -53,7 +53,8 @@ def _is_grounded(unit: GeneratingUnit, secondary: Secondary | None) -> bool | No
         return True  # a grounded wye with a delta is a source of ground current by itself
     if len(connection.legs) < 3:
         return connection.legs[0][1] not in connection.bus.phases
-    return not connection.is_delta and unit.response.is_grounded
+    is_stated = unit.response.is_grounded is not None
+    return unit.response.is_grounded if is_stated or not connection.is_delta else False
 
 
 def shared_secondary(connected: Connected, unit: GeneratingUnit, _: float) -> Finding:

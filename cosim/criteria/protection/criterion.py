@@ -33,6 +33,7 @@ class Measure:
     without_der: Reading
     lacks: tuple[Lack, ...]
     goes_by: Literal["kw", "kva"]  # which rating of a unit counts
+    worst_possible: float = np.inf  # which a row may pass, since it stays linear
 
     @cached_property
     def number_of(self) -> dict[str, int]:
@@ -41,7 +42,7 @@ class Measure:
     def worst(self, by_row: Floats) -> Floats:
         found = np.full(len(self.elements), -np.inf)
         np.maximum.at(found, self.row_element, by_row)
-        return found
+        return np.minimum(found, self.worst_possible)
 
 
 @dataclass(frozen=True)

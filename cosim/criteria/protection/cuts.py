@@ -45,7 +45,7 @@ class ProtectionCuts:
             there, share = check.plus(units), 1.0
             if not (is_broken := self._rise(check, there) > room + _MARGIN / 2).any():
                 continue
-            if any(unit.is_machine for unit in units):
+            if any(unit.has_admittance for unit in units):
                 share = (check.largest_share(units) or 0.0) if there.excess > 0 else 1.0
                 there = check.plus([unit.scaled(share) for unit in units])
                 is_broken &= self._rise(check, there) > room - 0.02

@@ -14,7 +14,8 @@ from cosim.powerflow.faults.solver import FaultCurrents, FaultSolver
 from cosim.powerflow.faults.study import ProtectionStudy
 from cosim.powerflow.sections import DevicePlace
 
-NO_RELAYS = Lack("the feeder's breaker or reclosers (list them in protection.devices)")
+_NO_BREAKER = Lack("the breaker at the head of the feeder (list it in protection.devices)")
+_GETAWAY_OHMS = 0.1  # of line, that may lie between a substation's bus and its breaker
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class FaultReading:
 
     def plus(self, units: Sequence[GeneratingUnit]) -> "FaultReading":
         every = (*self.units, *units)
-        if not any(unit.is_machine for unit in units):
+        if not any(unit.has_admittance for unit in units):
             return replace(self, units=every, swing_a=self.swing_a + self.currents.swing_a(units))
         currents = self.bare.with_machines(every).currents(self.currents.probe)
         return replace(self, units=every, currents=currents, swing_a=currents.swing_a(every))
@@ -89,3 +90,17 @@ def measure_of(
 def without_setting(places: Iterable[DevicePlace], column: str) -> list[Lack]:
     names = [place.device.name for place in places if getattr(place.device, column) is None]
     return [Lack(f"{column} for {some(names)} (give it in protection.devices)")] * bool(names)
+
+
+def without_breaker(study: ProtectionStudy) -> list[Lack]:
+    """Otherwise the trunk ahead of the first recloser would pass, with nothing to judge it by."""
+    sections, buses = study.sections, study.feeder.buses
+    levels_v = {round(buses[p.bus].base_v) for p in sections.places if p.device.has_relay}
+    unprotected_ohms = sum(
+        link.line_ohms
+        for upstream, links in zip(sections.upstream, sections.links, strict=True)
+        if len(upstream) == 1
+        for link in links
+        if link.name.startswith("Line.") and round(buses[link.buses[0]].base_v) in levels_v
+    )
+    return [_NO_BREAKER] * (not levels_v or unprotected_ohms > _GETAWAY_OHMS)

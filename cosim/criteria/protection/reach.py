@@ -5,14 +5,15 @@ device. One criterion bounds the share that is lost, and the other what is left,
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from cosim.criteria.protection.criterion import Measure, ProtectionCriterion
 from cosim.criteria.protection.fault_measure import (
-    NO_RELAYS,
     FaultRows,
     fault_measure,
+    without_breaker,
     without_setting,
 )
 from cosim.model.arrays import Floats, Ints
@@ -69,11 +70,11 @@ def _sensed(
     yield probes[-1][by_ground], ground_a[by_ground], ground_pickup_a or np.nan
 
 
-def _lacks(places: Sequence[DevicePlace]) -> list[Lack]:
+def _lacks(study: ProtectionStudy, places: Sequence[DevicePlace]) -> list[Lack]:
     """In a loop, what a device sees depends on which of the others have opened."""
     looped = [place.device.name for place in places if place.is_in_a_loop]
     radial = Lack(f"a radial supply past {some(looped)}, since reach is not judged in a loop")
-    return [NO_RELAYS] * (not any(p.device.has_relay for p in places)) + [radial] * bool(looped)
+    return without_breaker(study) + [radial] * bool(looped)
 
 
 def _share_lost(study: ProtectionStudy) -> Measure:
@@ -84,7 +85,7 @@ def _share_lost(study: ProtectionStudy) -> Measure:
         if not place.is_in_a_loop
         for probe, bare_a, _ in _sensed(study, place)
     ]
-    return fault_measure(study, rows, _lacks(places))
+    return replace(fault_measure(study, rows, _lacks(study, places)), worst_possible=1.0)
 
 
 def _multiple(study: ProtectionStudy) -> Measure:
@@ -95,7 +96,8 @@ def _multiple(study: ProtectionStudy) -> Measure:
         if place.device.phase_pickup_a and not place.is_in_a_loop
         for probe, _, pickup_a in _sensed(study, place)
     ]
-    return fault_measure(study, rows, [*_lacks(places), *without_setting(places, "phase_pickup_a")])
+    lacks = [*_lacks(study, places), *without_setting(places, "phase_pickup_a")]
+    return replace(fault_measure(study, rows, lacks), worst_possible=0.0)
 
 
 REDUCTION_OF_REACH = ProtectionCriterion(

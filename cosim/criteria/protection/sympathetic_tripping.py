@@ -5,9 +5,9 @@ A fault on the next feeder would then trip a healthy one.
 
 from cosim.criteria.protection.criterion import Measure, ProtectionCriterion
 from cosim.criteria.protection.fault_measure import (
-    NO_RELAYS,
     FaultRows,
     fault_measure,
+    without_breaker,
     without_setting,
 )
 from cosim.powerflow.faults.study import ProtectionStudy, residual
@@ -23,7 +23,7 @@ def _measure(study: ProtectionStudy) -> Measure:
             rows.append(FaultRows(device.name, residual(phases), 1 / pickup_a))
     relays = [place for place in places if place.device.has_relay]
     lacks = without_setting(places, "phase_pickup_a") + without_setting(relays, "ground_pickup_a")
-    return fault_measure(study, rows, lacks + [NO_RELAYS] * (not relays))
+    return fault_measure(study, rows, lacks + without_breaker(study))
 
 
 SYMPATHETIC_TRIPPING = ProtectionCriterion(

@@ -23,7 +23,7 @@ FAULT_KEYS = {
         _in_range("fault_pu", "An inverter's fault current. Default for PV and storage: 1.2."),
     ),
     "grounding": (Grounding | None, Field(default=None, description="Of a three-phase unit.")),
-    "x0_pu": (Number | None, _in_range("x0_pu", "A grounded machine's zero-sequence reactance.")),
+    "x0_pu": (Number | None, _in_range("x0_pu", "A grounded unit's zero-sequence reactance.")),
 }
 
 

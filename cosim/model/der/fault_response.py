@@ -25,8 +25,8 @@ class FaultResponse:
             return f"{kind.label} has an inverter, and no xdpp_pu. Give fault_pu, or neither"
         if self.xdpp_pu is not None and self.fault_pu is not None:
             return "xdpp_pu is for a machine, and fault_pu for an inverter. Keep one"
-        if self.x0_pu is not None and (self.xdpp_pu is None or self.grounding == "ungrounded"):
-            return "x0_pu is for a grounded machine. Give xdpp_pu too, or leave x0_pu out"
+        if self.x0_pu is not None and self.grounding == "ungrounded":
+            return "x0_pu is for a grounded unit. Leave it out, or change the grounding"
         return None
 
     @property

@@ -91,11 +91,13 @@ def _section_loads(
     except NotCoveredError as error:
         what = f"the load of {some(error.elements)} (take its growth shape or CVR curve off)"
         lacks.append(Lack(what, voids=True))
-    series, buses = builder.build(), {load.name.lower(): load.bus for load in circuit.feeder.loads}
+    series, loads = builder.build(), {load.name.lower(): load for load in circuit.feeder.loads}
     kw = np.zeros((len(series.lengths), len(sections.names)))
     for owner, leg in zip(devices.owner, devices.legs, strict=True):
-        bus = circuit.feeder.buses[buses[devices.names[owner].lower()]]
-        if any(bus.index[phase] in (leg["plus"], leg["minus"]) for phase in bus.phases):
+        load = loads[devices.names[owner].lower()]
+        bus, ends = circuit.feeder.buses[load.bus], (leg["plus"], leg["minus"])
+        # A negative one counts as generation.
+        if load.kw >= 0 and any(bus.index[phase] in ends for phase in bus.phases):
             kw[int(leg["watt_series"]), sections.of_bus[bus.name]] += leg["watts"] / 1000
 
     hours = horizon.calendar[2]

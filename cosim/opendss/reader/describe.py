@@ -118,7 +118,7 @@ def _describe(dss: Engine, name: str, copy: PrivateCopy, bases_kv: Sequence[floa
     declared_base_v, coordinates = _bases_and_coordinates(dss)
     counts = {kind: len(list(each(dss, kind))) for kind in _COUNTED}
     load_devices, existing_der = read_devices(dss)
-    nameplates = protection.read_nameplates(dss, existing_der)
+    nameplates = protection.read_nameplates(dss, existing_der, load_devices)
     has_default_source = protection.has_default_source(dss)
     capacitors, stateful = controls.switched_capacitors(dss), controls.remembering(dss)
     capacitor_controls = controls.read_capacitor_controls(dss, deliveries)

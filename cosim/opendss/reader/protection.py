@@ -50,11 +50,14 @@ def read_protective_devices(dss: Engine) -> list[ProtectiveDevice]:
     return found
 
 
-def read_nameplates(dss: Engine, existing_der: Sequence[Device]) -> dict[str, _Nameplate]:
+def read_nameplates(
+    dss: Engine, existing_der: Sequence[Device], loads: Sequence[Device]
+) -> dict[Device, _Nameplate]:
+    """Some models write a generator as a negative load."""
     found = {}
-    for name in (device.name for device in existing_der):
-        activate(dss, name)
-        found[name] = _nameplate(dss, name.partition(".")[0])
+    for device in (*existing_der, *(load for load in loads if load.kw < 0)):
+        activate(dss, device.name)
+        found[device] = _nameplate(dss, device.name.partition(".")[0])
     return found
 
 
@@ -87,7 +90,7 @@ def has_default_source(dss: Engine) -> bool:
 def model_scheme(
     feeder: Feeder,
     devices: Sequence[ProtectiveDevice],
-    nameplates: Mapping[str, _Nameplate],
+    nameplates: Mapping[Device, _Nameplate],
     is_source_default: bool,
 ) -> ProtectionScheme:
     """A device that guards a single unit, load or capacitor divides no line, and is left out."""
@@ -98,8 +101,8 @@ def model_scheme(
         if (link := links.get(device.element.lower())) and device.terminal < len(link.buses)
     ]
     units = []
-    for der in feeder.existing_der:
-        plate, is_solar = nameplates[der.name], der.name.startswith("PVSystem.")
+    for der, plate in nameplates.items():
+        is_solar = der.name.startswith("PVSystem.")
         if connection := _connection(feeder, der, plate):
             ratings = (plate.kw, plate.kva, is_solar, plate.has_inverter, plate.response)
             units.append(GeneratingUnit(der.name, connection, *ratings))

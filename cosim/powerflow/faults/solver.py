@@ -25,7 +25,7 @@ _VALUES_AT_ONCE = 2_000_000
 
 
 class FaultSolver:
-    """One network, with these machines on it."""
+    """One network, with these machines on it. An inverter's grounding counts as one too."""
 
     def __init__(
         self, network: FaultNetwork, faults: Faults, machines: Sequence[GeneratingUnit] = ()
@@ -38,7 +38,7 @@ class FaultSolver:
 
     def with_machines(self, units: Sequence[GeneratingUnit]) -> "FaultSolver":
         """With those among `units`. The last one is kept, since each criterion asks in turn."""
-        if not (machines := [unit for unit in units if unit.is_machine]):
+        if not (machines := [unit for unit in units if unit.has_admittance]):
             return self
         if self._last is None or [*map(_key, self._last._machines)] != [*map(_key, machines)]:
             self._last = FaultSolver(self.network, self.faults, machines)
@@ -136,14 +136,16 @@ class FaultCurrents:
         is_machine = np.array([unit.is_machine for unit in units])
         swing = np.abs(_inverter_amps(units, solver.network.volts).T @ per_amp).T * ~is_machine
         rise = np.zeros(shape)
-        if machines := [unit.scaled(1 / unit.kva) for unit in units if unit.is_machine]:
+        if machines := [unit.scaled(1 / unit.kva) for unit in units if unit.has_admittance]:
             legs, across = _machine_legs(machines, len(per_amp))
             drops = solver.voltage_drops(self.probe.fault[chosen])
             by_leg = (across @ per_amp) * (legs @ (across @ drops))
             firsts = np.cumsum([0, *(len(unit.connection.legs) for unit in machines)])[:-1]
             change, now = np.add.reduceat(by_leg, firsts).T, self.phasors[chosen, None]
             along = (change * np.exp(-1j * np.angle(now))).real
-            rise[:, is_machine] = np.where(np.abs(now) > 1e-3, along, np.abs(change))
+            rise[:, [unit.has_admittance for unit in units]] = np.where(
+                np.abs(now) > 1e-3, along, np.abs(change)
+            )
         return swing, rise
 
 
@@ -180,15 +182,20 @@ def _machine_legs(machines: Sequence[GeneratingUnit], nodes: int) -> tuple[Spars
 
     The negative sequence has the reactance of the positive.
     """
-    blocks = []
+    blocks, plus, minus = [], list[int](), list[int]()
     for machine in machines:
         connection, response = machine.connection, machine.response
-        count = len(connection.legs)
-        positive = zero = machine.fault_pu or 0.0
-        if count == 3 and not connection.is_delta:
+        bus, legs, leg_v = connection.bus, connection.legs, connection.leg_v
+        positive = zero = 1 / response.xdpp_pu if response.xdpp_pu else 0.0
+        if len(legs) == 3:
             zero = 1 / response.x0_pu if response.x0_pu else 0.0
-        siemens = 1000 * machine.kva / count / connection.leg_v**2
-        blocks.append(-1j * siemens * (positive * np.eye(count) + (zero - positive) / count))
-    legs = Legs.of([machine.connection for machine in machines])
-    across = _across(legs.plus[:, None], legs.minus[:, None], 1.0, nodes)
+        if connection.is_delta:  # as the wye that is equal to it, which can have a ground
+            legs, leg_v = tuple((node, 0) for node, _ in legs), leg_v / np.sqrt(3)
+        siemens = 1000 * machine.kva / len(legs) / leg_v**2
+        blocks.append(
+            -1j * siemens * (positive * np.eye(len(legs)) + (zero - positive) / len(legs))
+        )
+        plus += [bus.index[node] for node, _ in legs]
+        minus += [bus.index.get(node, 0) for _, node in legs]
+    across = _across(np.c_[plus], np.c_[minus], 1.0, nodes)
     return sparse.csr_array(sparse.block_diag(blocks)), across
