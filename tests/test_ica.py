@@ -94,9 +94,17 @@ def test_a_profile_takes_nine_tenths_of_the_least_value_that_it_covers(
     )
 
 
-def test_reach_and_scada_switches_count_where_the_devices_are_known(hosting, screen, feeder):
+@pytest.mark.parametrize("limits", [{}, {"reverse_flow_kw": 0}])
+def test_reach_and_scada_switches_count_where_the_devices_are_known(
+    hosting, screen, feeder, limits
+):
     more = RELAY + "New Load.s bus1=s kv=12.47 kw=9000\nNew Load.e bus1=e kv=12.47 kw=500 pf=1"
-    sections = {"time": hours(2), "profiles": {"pv": 1.0}, "protection": THREE_PHASE}
+    sections = {
+        "time": hours(2),
+        "profiles": {"pv": 1.0},
+        "protection": THREE_PHASE,
+        "limits": limits,
+    }
     master = feeder(three_bus(more))
     results = hosting(study(master, hosting=ICA | {"buses": ["m"], "max_kw": 20_000}, **sections))
     row, exact_kw = results.hosting.iloc[0], brentq(lambda kva: relay_a("pv", kva) - 1380, 1, 2e4)

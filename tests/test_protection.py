@@ -102,6 +102,27 @@ def test_a_device_at_the_far_end_of_its_line_looks_the_same_way(screen, asked):
     assert row["sympathetic_tripping"] == pytest.approx(E / abs(ZG + ZB) / 600, rel=1e-5)
 
 
+@pytest.mark.parametrize("kind", ["switch", "recloser"])
+def test_a_breaker_must_reach_past_a_switch_but_not_past_a_recloser(screen, asked, kind):
+    devices = [{"name": "mid", "kind": kind, "element": "b"}]
+    table = screen(asked(protection=THREE_PHASE | {"devices": devices})).devices
+    least_a = E / abs(Z1["e" if kind == "switch" else "m"])
+    assert table["pickup_multiple"].iloc[0] == pytest.approx(least_a / 600, rel=1e-5)
+
+
+def test_a_loop_past_the_breaker_leaves_its_reach_to_be_judged(screen, asked):
+    more = "New Recloser.r monitoredobj=Line.b\nNew Line.c bus1=m bus2=e r1=0.9 x1=1.8"
+    table = screen(asked(RELAY + more, protection=THREE_PHASE)).devices
+    assert table["pickup_multiple"].iloc[0] == pytest.approx(
+        E / abs(Z1["m"] + ZB / 2) / 600, rel=1e-5
+    )
+
+
+def test_a_relay_on_the_source_is_the_feeders_breaker(screen, asked):
+    results = screen(asked(RELAY.replace("Line.a", "Vsource.source"), protection=RATED))
+    assert results.devices.loc[0, ["element", "interrupting_a"]].tolist() == ["Line.a", 10_000]
+
+
 def test_a_fuse_carries_what_its_breaker_does_not(validate, asked, feeder):
     limits = {"fuse_coordination_a": 100, "interrupting_duty": 0.875}
     rated = RATED | {"fuse_interrupting_a": 1000}
@@ -260,6 +281,9 @@ def test_the_weakest_source_decides_reach_and_the_strongest_duty(validate, asked
     assert value(results, "interrupting_duty", "Relay.head") == pytest.approx(0.9, rel=1e-5)
 
 
+STEP_DOWN = """New Transformer.t buses=[e mv] kvs=[12.47 4.16] kvas=[3000 3000] xhl=5
+New Line.mv bus1=mv bus2=far
+New Fuse.mv monitoredobj=Line.mv ratedcurrent=100"""
 LOOP = (
     RELAY
     + "New Line.c bus1=s bus2=e r1=2 x1=4 r0=6 x0=9\n"
@@ -292,6 +316,14 @@ LOOP = (
         (three_bus(LOOP), "reduction_of_reach", INVERTER, "in a loop"),
         (three_bus(LATERAL), "fuse_coordination_a", INVERTER, "ahead of Fuse.c"),
         (three_bus("New Load.g bus1=m kw=-500"), "fault_contribution", INVERTER, "for Load.g"),
+        (three_bus(RELAY + STEP_DOWN), "fuse_coordination_a", INVERTER, "at the same voltage"),
+        (
+            three_bus("New Generator.g bus1=m kw=900 xdpp=20"),
+            "fault_contribution",
+            INVERTER,
+            "Generator.g",
+        ),
+        (three_bus(RELAY.replace("600", "5")), "pickup_multiple", INVERTER, "phase_pickup_a"),
         (three_bus(LOAD), "unintentional_islanding", INVERTER, "snapshot has no minimum"),
     ],
 )
@@ -312,6 +344,7 @@ def test_a_criterion_that_lacks_an_input_is_refused(validate, feeder, script, li
         ("name,kind,element\nf,fuse,Line.c", 'row 2: "Line.c" is not in the feeder'),
         ("name,kind,element\nf,fuze,b", 'row 2: kind "fuze" is not known. Did you mean "fuse"'),
         ("name,kind,element,terminal\nf,fuse,b,3", "row 2: Line.b has terminals 1 to 2"),
+        ("name,phase_pickup_a\nhead,0.4", "row 2: phase_pickup_a of 0.4 is too low"),
         ("name,phase_pickup_a\nhead,0", "row 2: phase_pickup_a must be above 0"),
         ("name,phase_pickup_a\nhead,100\nHEAD,200", "row 3: .*used twice"),
         ("name,phase_pickup_a\nhead,100\nRelay.head,200", "row 3: .*used twice"),

@@ -94,6 +94,24 @@ def test_devices_divide_the_load_and_the_generation(screens):
     ]
 
 
+@pytest.mark.parametrize(
+    ("existing", "kw", "result"),
+    [
+        ("Generator.g kw=0 kva=2000 model=7", 2000, "fail"),
+        ("Generator.g kw=400 kva=500", 400, "pass"),
+        ("Storage.s kva=2000 kw=2000", 2000, "fail"),
+        ("Load.negative kw=-700 pf=1", 700, "fail"),
+        ("Isource.i amps=50", 0, "not_assessed"),
+    ],
+)
+def test_existing_generation_counts_by_its_nameplate(screens, existing, kw, result):
+    rows = screens({"bus": "m", "kw": 100}, more=f"{LOADS}New {existing} bus1=m")[1]
+    assert rows.loc[("u0", "penetration"), ["value", "result"]].tolist() == [
+        (100 + kw) / 4000,
+        result,
+    ]
+
+
 def test_trackers_and_storage_widen_the_hours_of_the_least_load(screens):
     tracking = {
         "profiles": YEAR["profiles"] | {"tracking": "single_axis", "weather": "pvlib:723170TYA.CSV"}
@@ -135,6 +153,11 @@ def test_a_secondary_counts_its_neighbours_and_their_legs(screens):
     assert "at bus e" in rows.loc[("u0", "fault_contribution"), "reason"]
 
 
+OPEN_WYE = """New Transformer.t1 phases=1 buses=[e.1 low.1.2] kvs=[7.2 0.48] kvas=[50 50] xhl=2
+New Transformer.t2 phases=1 buses=[e.2 low.2.3] kvs=[7.2 0.48] kvas=[50 50] xhl=2
+"""
+
+
 def bank(conns):
     return (
         f"New Transformer.t buses=[e low] conns=[{conns}] kvs=[12.47 0.48] kvas=[500 500] xhl=4\n"
@@ -152,6 +175,10 @@ def bank(conns):
         (HOUSES.format(primary="e.1.2", kv=12.47), {"bus": "h"}, None, "fail"),
         (bank("delta wye"), {"bus": "low"} | GROUNDED, None, "fail"),
         (bank("wye delta"), {"bus": "low"}, None, "pass"),
+        (OPEN_WYE, {"bus": "low"}, None, "fail"),
+        (bank("wye wye").replace("low]", "low.1.2.3.4]"), {"bus": "low"}, None, "fail"),
+        (bank("delta wye").replace("0.48", "4.16"), {"bus": "low"} | GROUNDED, 4, "fail"),
+        (bank("wye wye").replace("0.48", "4.16"), {"bus": "low"} | GROUNDED, 4, "pass"),
         (bank("wye wye"), {"bus": "low"}, None, "not_assessed"),
         (bank("wye wye"), {"bus": "low", "grounding": "ungrounded"}, None, "fail"),
     ],
@@ -162,7 +189,7 @@ def test_grounding_goes_by_how_the_unit_meets_the_primary(screens, more, unit, w
 
 
 def test_rule_21_spares_small_units_and_takes_the_ica_where_there_is_one(screens):
-    ica = [{"bus": "m", "hosting_kw": 500, "hosting_pickup_multiple_kw": 1000}]
+    ica = [{"bus": "m", "hosting_kw": 500, "hosting_pickup_multiple_kw": kw} for kw in (5000, 1000)]
     units = [MACHINE | {"kw": 300, "grounding": "ungrounded"}, {"bus": "e", "kw": 30}]
     rows = screens(*units, screen={"rules": "rule21", "ica": ica}, protection=RATED)[1]
     ratio = 5 * 300e3 / 3 / E / (E / abs(Z1["m"])) + 1.2 * 30e3 / 3 / E / (E / abs(Z1["e"]))
@@ -192,6 +219,16 @@ def test_a_secondary_network_is_not_screened_as_radial(screen):
     bus = cosim.inspect(master).buses.query("bus.str.startswith('s1')")["bus"].iloc[0]
     rows = screen(study(master, time=hours(1)), design({"bus": bus, "kw": 1})).screens
     assert "secondary network" in rows.set_index("screen").loc["penetration", "reason"]
+
+
+@pytest.mark.parametrize(
+    "rows", [[], [{"name": "t", "kind": "transformer", "bus": "", "kw": 0, "kva": 900}]]
+)
+def test_without_a_unit_nothing_passes_and_the_report_has_the_currents(screen, feeder, rows):
+    asked = study(feeder(three_bus(bank("wye wye"))), time=hours(1))
+    results = screen(asked, design(*rows) if rows else None, report=True)
+    assert results.verdict == "not_assessed" and results.screens.empty
+    assert "7,164" in (results.path / "report.html").read_text("utf-8")
 
 
 def test_the_command_writes_its_tables_and_keeps_names_as_text(client, tmp_path):

@@ -15,6 +15,7 @@ DeviceKind = Literal["breaker", "recloser", "fuse", "switch"]
 DEVICE_KINDS: tuple[DeviceKind, ...] = get_args(DeviceKind)
 FaultKind = Literal["three_phase", "line_line", "line_ground", "line_neutral"]
 FAULT_KINDS: tuple[FaultKind, ...] = get_args(FaultKind)
+LEAST_PICKUP_A = 10.0  # of a relay's phases; less is in kA, or past its current transformer
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ class DevicePlace:
 
     device: ProtectiveDevice
     link: Link
+    ahead: int  # the section
     section: int  # past it
     feeds_its_link: bool  # otherwise its bus is past it
     is_in_a_loop: bool  # so that another way leads past it too
@@ -54,7 +55,7 @@ class LineSections:
         edge_of = {
             device: (number[links[device.element].buses[device.terminal]], number[device.element])
             for device in devices
-            if device.element in links
+            if device.element in links and device.terminal < len(links[device.element].buses)
         }
         section = connected_components(_graph(edges - {*edge_of.values()}, number), False)[1]
         sources = [number[bus] for bus in feeder.source_buses if bus in number]
@@ -69,18 +70,20 @@ class LineSections:
             list(dict.fromkeys(section[np.argsort(hops)].tolist())), neighbours, roots
         )
 
+        # Of each device's two vertices, the one nearer to the source comes first.
         ends = {device: sorted(edge, key=hops.__getitem__) for device, edge in edge_of.items()}
         feeding: dict[tuple[int, int], set[object]] = defaultdict(set)  # by section and phase
-        for device, (_, far) in ends.items():
+        for device, (near, far) in ends.items():
             for phase in _phases(feeder, links[device.element], device.terminal):
-                feeding[section[far], phase].add(edge_of[device])
+                if section[near] != section[far]:
+                    feeding[section[far], phase].add(edge_of[device])
         places = []
         for device, (near, far) in sorted(ends.items(), key=lambda pair: hops[pair[1][1]]):
             link, ahead, past = links[device.element], int(section[near]), int(section[far])
             phases = _phases(feeder, link, device.terminal)
             is_shared = any(len(feeding[past, phase]) > 1 for phase in phases)
             is_in_a_loop = is_shared or ahead not in upstream[past][1:]
-            places.append(DevicePlace(device, link, past, far >= len(buses), is_in_a_loop))
+            places.append(DevicePlace(device, link, ahead, past, far >= len(buses), is_in_a_loop))
 
         names = {place.section: place.device.name for place in reversed(places)}
         names |= {
@@ -109,10 +112,27 @@ class LineSections:
         pairs = [(ahead, own) for own, all_ahead in enumerate(self.upstream) for ahead in all_ahead]
         return _graph(pairs, self.names)
 
-    def ends_of_links(self, section: int) -> list[str]:
-        """Its own buses, and those at which its lines meet a device."""
-        own = (bus for bus, number in self.of_bus.items() if number == section)
-        return list(dict.fromkeys([*own, *(b for link in self.links[section] for b in link.buses)]))
+    @cached_property
+    def cleared_as(self) -> tuple[int, ...]:
+        """For each section, the one whose device clears its faults. A switch clears none."""
+        clearing = {(p.link.name, p.bus) for p in self.places if p.device.clears_faults}
+        switches = (p for p in self.places if (p.link.name, p.bus) not in clearing)
+        switched = {p.section for p in switches if p.section != p.ahead}
+        return tuple(
+            next((k for k in upstream if k not in switched), upstream[-1])
+            for upstream in self.upstream
+        )
+
+    def zone(self, section: int) -> tuple[list[Link], list[str]]:
+        """The links and buses whose faults are cleared as this section's, and those links' ends."""
+        links = [
+            link
+            for k, own in zip(self.cleared_as, self.links, strict=True)
+            if k == section
+            for link in own
+        ]
+        buses = (bus for bus, number in self.of_bus.items() if self.cleared_as[number] == section)
+        return links, list(dict.fromkeys([*buses, *(bus for link in links for bus in link.buses)]))
 
     def way_to_source(self, bus: str | None) -> Iterable[str]:
         while bus is not None:
@@ -136,6 +156,7 @@ class SectionLoads:
     least_kw: Floats
     least_solar_kw: Floats  # in the hours that count for PV alone
     span: str  # as in "over ..."
+    solar_hours: tuple[int, int] | None  # None where the study has no such hours, and all count
     is_a_year: bool
     is_constant: bool
     lacks: tuple[Lack, ...] = ()

@@ -138,7 +138,10 @@ def _of_screening(results: Results) -> list[ReportSection]:
     more = [f"{len(outcomes) - len(names):,} more units are in screens.csv."] * (
         len(outcomes) > len(names)
     )
-    named = {*design["bus"].dropna().str.lower().str.partition(".")[0], *results.devices["bus"]}
+    named = {
+        *(bus.strip().lower().partition(".")[0] for bus in design["bus"].dropna()),
+        *results.devices["bus"],
+    }
     at_units = faults[faults["bus"].isin(named)] if named else faults
     sections = results.sections.sort_values("proposed_kw", ascending=False, kind="stable")
     remark = "Peak and least load count all that lies behind a section's device."

@@ -40,7 +40,7 @@ def worded_screens(screens: pd.DataFrame) -> pd.DataFrame:
         ]
 
     return screens.assign(
-        screen=screens["screen"].str.replace("_", " ").str.capitalize(),
+        screen=[name.replace("_", " ").capitalize() for name in screens["screen"]],
         value=figures("value"),
         threshold=figures("threshold"),
         result=screens["result"].map(RESULT_WORDS),

@@ -59,7 +59,7 @@ class ProtectedFeeder:
             ],
             "No protective device divides the feeder, so it is one line section": [feeder.name]
             * (not places),
-            "These protective devices are open or have no supply, and are left out": [
+            "These devices are open, dead or on no line or transformer, and are left out": [
                 device.name for device in self.scheme.devices if device.name not in placed
             ],
             "Faults are judged at the model's source impedance alone; protection.source_strengths "

@@ -171,7 +171,7 @@ def _worst(rows: Iterable[ScreenResult]) -> str:
 
 def _reason(rules: RuleSet, rows: Sequence[ScreenResult], by_unit: dict[str, str]) -> str:
     if not rows:
-        return "No unit was given, so nothing is screened. The fault currents are the feeder's own."
+        return "No unit was given, so nothing is screened. Only the fault currents are found."
 
     def screens(result: str) -> str:
         return ", ".join(dict.fromkeys(row.screen for row in rows if row.result == result)).replace(

@@ -29,7 +29,7 @@ def by_criterion(name: str, connected: Connected, _unit: GeneratingUnit, _: floa
         max(checks, key=lambda c: c.excess),
     )
     if not worst.measure.elements:
-        return Finding("" if lacks else "No device is of that kind.", None, lacks)
+        return Finding("", lacks=lacks)
     at, sign = int(worst.over.argmax()), PROTECTION[name].sign
     value, before = sign * float(worst.values[at]), sign * float(worst.baseline[at])
     return Finding(

@@ -24,7 +24,11 @@ def penetration(connected: Connected, unit: GeneratingUnit, _: float) -> Finding
         f"Section {sections.names[section]}{more} would have {kw:,.1f} kW of generation, against "
         f"a peak load of {peak_kw:,.1f} kW over {loads.span}.",
         kw / max(peak_kw, NO_LOAD_KW),
-        [*loads.lacks, *[_NETWORK] * bool(secondary and secondary.is_a_network)],
+        [
+            *loads.lacks,
+            *connected.study.rating_lacks,
+            *[_NETWORK] * bool(secondary and secondary.is_a_network),
+        ],
     )
 
 
@@ -36,14 +40,17 @@ def minimum_load(connected: Connected, unit: GeneratingUnit, _: float) -> Findin
     least_kw = np.where(is_solar, loads.least_solar_kw[upstream], loads.least_kw[upstream])
     shares = (solar_kw + other_kw) / np.maximum(least_kw, NO_LOAD_KW)
     worst = int(shares.argmax())
-    hours = " from {}:00 to {}:00".format(*connected.study.scheme.solar_hours)
-    a_year = Lack("12 months of load, whose minimum may be lower (lengthen the study under [time])")
+    hours = " from {}:00 to {}:00".format(*loads.solar_hours) if loads.solar_hours else ""
+    a_year = Lack("12 months of load, whose minimum may be lower (give the study them all)")
     return Finding(
         f"Section {sections.names[upstream[worst]]} would have "
         f"{solar_kw[worst] + other_kw[worst]:,.1f} kW of generation behind it, against a least "
         f"load of {least_kw[worst]:,.1f} kW{hours * int(is_solar[worst])} over {loads.span}.",
         float(shares[worst]),
-        loads.lacks_for_minimum or [a_year] * (not loads.is_a_year),
+        [
+            *(loads.lacks_for_minimum or [a_year] * (not loads.is_a_year)),
+            *connected.study.rating_lacks,
+        ],
     )
 
 

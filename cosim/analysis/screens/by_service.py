@@ -7,31 +7,31 @@ from cosim.model.feeder import Bus
 from cosim.model.protection import GeneratingUnit, Lack
 
 _WIRES = Lack("whether the primary has three wires or four (set protection.primary_wires)")
+_MEETS = {
+    True: ", and the unit meets it from line to neutral, or effectively grounded",
+    False: ", and the unit meets it between phases, or ungrounded",
+    None: "",
+}
 _TRANSFORMER = Lack("the service transformer, which is not in the model")
 
 
 def grounding(connected: Connected, unit: GeneratingUnit, allowance: float) -> Finding:
     """Three wires take a unit between phases, and four take one that holds the neutral."""
-    secondary, study = connected.services.of_bus.get(unit.connection.bus.name), connected.study
+    services, study = connected.services, connected.study
+    secondary = services.of_bus.get(unit.connection.bus.name)
     if secondary and not secondary.transformers:
         return Finding("", lacks=[_TRANSFORMER])
-    wires = study.scheme.primary_wires
-    if not study.feeder.buses[study.nearest_primary(unit.connection.bus.name)].grounded:
-        wires = wires or 3
-    if (wires := wires or 4 * connected.services.has_primary_neutral) == 0:
+    primary = study.feeder.buses[study.nearest_primary(unit.connection.bus.name)]
+    wires = study.scheme.primary_wires or (3 if not primary.grounded else None)
+    wires = wires or (4 if round(primary.base_v) in services.four_wire_v else None)
+    is_grounded, way = _is_grounded(unit, secondary), study.sections.way_to_source(primary.name)
+    text = f"The primary has {wires} wires{_MEETS[is_grounded]}."
+    if step_down := next(filter(None, map(services.ungrounded_step_downs.get, way)), None):
+        wires, is_grounded = 4, False
+        text = f"The unit is behind {step_down}, which meets a four-wire primary between phases."
+    if wires is None:
         return Finding("", lacks=[_WIRES])
 
-    is_grounded = _is_grounded(unit, secondary)
-    how = (
-        "from line to neutral, or effectively grounded"
-        if is_grounded
-        else "between phases, or ungrounded"
-    )
-    text = (
-        f"The primary has {wires} wires"
-        + f", and the unit meets it {how}" * (is_grounded is not None)
-        + "."
-    )
     if is_grounded == (wires == 4):
         return Finding(text, excess=-1.0)
     unknown = [Lack(f"the grounding of {unit.name} (fill in the design's column grounding)")]
@@ -49,8 +49,10 @@ def _is_grounded(unit: GeneratingUnit, secondary: Secondary | None) -> bool | No
     connection = unit.connection
     if secondary and not secondary.primary_is_grounded:
         return False
-    if secondary and (len(connection.legs) < 3 or not secondary.is_wye):
-        return True  # a grounded wye with a delta is a source of ground current by itself
+    if secondary and (len(connection.legs) < 3 or secondary.is_a_ground_source):
+        return True
+    if secondary and not secondary.is_wye:
+        return False
     if len(connection.legs) < 3:
         return connection.legs[0][1] not in connection.bus.phases
     is_stated = unit.response.is_grounded is not None
@@ -66,7 +68,11 @@ def shared_secondary(connected: Connected, unit: GeneratingUnit, _: float) -> Fi
         return Finding("It is not on a one-phase secondary with load.")
     kw = sum(other.kw for other in connected.units if other.connection.bus.name in secondary.buses)
     name = secondary.transformers[0].name
-    return Finding(f"The secondary of {name}, taken to be shared, would have {kw:,.1f} kW.", kw)
+    return Finding(
+        f"The secondary of {name}, taken to be shared, would have {kw:,.1f} kW.",
+        kw,
+        connected.study.rating_lacks,
+    )
 
 
 def centre_tap_imbalance(connected: Connected, unit: GeneratingUnit, _: float) -> Finding:

@@ -132,5 +132,7 @@ def _result(connected: Connected, rules: RuleSet, unit: Unit, name: str) -> Scre
         if kw
         else "No smaller size of this unit would pass"
     )
+    if kw and kw / unit.kw * own.kva <= rules.exempt_kva.get(name, 0.0):
+        remedy += ", since a unit so small skips it"
     reason = f"{finding.text} {remedy}. {lacking}".strip()
     return row(value=finding.value, result=FAIL, reason=reason, passes_at_kw=kw or None)

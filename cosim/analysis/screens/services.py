@@ -9,7 +9,7 @@ import numpy as np
 from cosim.model.feeder import Feeder, Link
 from cosim.powerflow.sections import LineSections
 
-_CONDUCTS = 1e-3  # of a winding's own admittance
+_CONDUCTS, _GROUNDS = 1e-3, 0.05  # of a winding's own admittance
 
 
 @dataclass(frozen=True)
@@ -23,12 +23,14 @@ class Secondary:
     is_a_network: bool  # fed from several places
     primary_is_grounded: bool  # its transformers' windings there lie from line to neutral
     is_wye: bool  # and so do those on this side
+    is_a_ground_source: bool  # by themselves, as a grounded wye with a closed delta is
 
 
 @dataclass(frozen=True)
 class Services:
     of_bus: Mapping[str, Secondary]
-    has_primary_neutral: bool  # something is served from line to neutral there
+    four_wire_v: frozenset[int]  # the primary's bases that serve something from line to neutral
+    ungrounded_step_downs: Mapping[str, str]  # from such a primary, by the bus on their low side
 
     @classmethod
     def of(cls, feeder: Feeder, sections: LineSections) -> "Services":
@@ -41,41 +43,75 @@ class Services:
                 group[bus] = joined
         feeding = defaultdict(list)
         for link in links:
-            low = {id(group[bus]) for bus in link.buses if bus in group}
-            for key in low if any(bus not in group for bus in link.buses) else ():
+            keys = {id(group[bus]) for bus in link.buses if bus in group}
+            for key in keys if any(bus not in group for bus in link.buses) else ():
                 feeding[key].append(link)
         secondaries = {
             key: _secondary(feeder, frozenset(buses), feeding[key])
             for key, buses in {id(buses): buses for buses in group.values()}.items()
         }
-        to_neutral = (
-            load
+        to_neutral = [
+            at
             for load in feeder.loads
             if (at := feeder.buses[load.bus]).is_primary and at.neutral in load.nodes
-        )
+        ]
         # A three-phase wye of a transformer may be grounded on a system without a neutral.
-        by_transformers = (
-            own.primary_is_grounded and own.is_one_phase for own in secondaries.values()
-        )
+        for own in secondaries.values():
+            if own.primary_is_grounded and own.is_one_phase:
+                to_neutral += [feeder.buses[name] for name in own.transformers[0].buses]
+        four_wire_v = frozenset(round(bus.base_v) for bus in to_neutral if bus.is_primary)
+        ungrounded = {}
+        for link in links:
+            high, *_, low = sorted(
+                (feeder.buses[name] for name in link.buses), key=lambda bus: -bus.base_v
+            )
+            is_step_down = (
+                low.is_primary and high.base_v > low.base_v and round(high.base_v) in four_wire_v
+            )
+            if is_step_down and not _reaches_neutral(
+                feeder, link, link.buses.index(high.name), high.name
+            ):
+                ungrounded[low.name] = link.name
         return cls(
-            {bus: secondaries[id(buses)] for bus, buses in group.items()},
-            any(to_neutral) or any(by_transformers),
+            {bus: secondaries[id(own)] for bus, own in group.items()}, four_wire_v, ungrounded
         )
 
 
 def _secondary(feeder: Feeder, buses: frozenset[str], transformers: list[Link]) -> Secondary:
     ends = [(link, k, bus) for link in transformers for k, bus in enumerate(link.buses)]
     primary = [(link, k, bus) for link, k, bus in ends if feeder.buses[bus].is_primary]
+    is_grounded = bool(primary) and all(_reaches_neutral(feeder, *end) for end in primary)
+    is_one_phase = len(transformers) == 1 and all(len(feeder.buses[b].phases) < 3 for b in buses)
     return Secondary(
         buses=buses,
         transformers=tuple(transformers),
         has_load=any(feeder.buses[bus].has_load for bus in buses),
-        is_one_phase=len(transformers) == 1 and all(len(feeder.buses[b].phases) < 3 for b in buses),
+        is_one_phase=is_one_phase,
         is_a_network=len({bus for *_, bus in primary}) > 1,
-        primary_is_grounded=bool(primary)
-        and all(_reaches_neutral(feeder, *end) for end in primary),
+        primary_is_grounded=is_grounded,
         is_wye=all(_reaches_neutral(feeder, *end) for end in ends if end[2] in buses),
+        is_a_ground_source=is_grounded
+        and not is_one_phase
+        and _is_a_ground_source(feeder, transformers),
     )
+
+
+def _is_a_ground_source(feeder: Feeder, transformers: list[Link]) -> bool:
+    """Whether they draw current when all phases of the primary rise together, with no load."""
+    conductors = np.concatenate([link.conductors.ravel() for link in transformers])
+    nodes, at = np.unique(feeder.branches.conductor_node[conductors], return_inverse=True)
+    admittance = np.zeros((len(nodes),) * 2, complex)
+    np.add.at(admittance, at, feeder.branches.admittance[conductors][:, nodes].toarray())
+    buses = [feeder.buses[name] for link in transformers for name in link.buses]
+    is_raised = np.isin(
+        nodes, [bus.index[p] for bus in buses if bus.is_primary for p in bus.phases]
+    )
+    is_free = ~is_raised & ~np.isin(nodes, [0, *(bus.index.get(bus.neutral, 0) for bus in buses)])
+    volts = is_raised.astype(complex)
+    free = admittance[np.ix_(is_free, is_free)]
+    volts[is_free] = np.linalg.lstsq(free, -(admittance @ volts)[is_free])[0]
+    own = admittance[np.ix_(is_raised, is_raised)]
+    return bool(np.abs(admittance @ volts)[is_raised].max() > _GROUNDS * np.abs(own).max())
 
 
 def _reaches_neutral(feeder: Feeder, link: Link, terminal: int, name: str) -> bool:

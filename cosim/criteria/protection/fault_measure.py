@@ -15,6 +15,7 @@ from cosim.powerflow.faults.study import ProtectionStudy
 from cosim.powerflow.sections import DevicePlace
 
 _NO_BREAKER = Lack("the breaker at the head of the feeder (list it in protection.devices)")
+_NOTHING = Lack("any fault that it applies to (check the devices, and protection.reach_faults)")
 _GETAWAY_OHMS = 0.1  # of line, that may lie between a substation's bus and its breaker
 
 
@@ -80,6 +81,7 @@ def measure_of(
     lacks: Iterable[Lack] = (),
 ) -> Measure:
     """From the rows of all elements together."""
+    lacks = [*lacks] or [_NOTHING] * (not elements)
     zeros, currents = np.zeros(len(rows.probe)), study.solver.currents(rows.probe)
     reading = FaultReading(
         study.solver, zeros + rows.weight, zeros + rows.offset, (), currents, zeros
@@ -98,9 +100,9 @@ def without_breaker(study: ProtectionStudy) -> list[Lack]:
     levels_v = {round(buses[p.bus].base_v) for p in sections.places if p.device.has_relay}
     unprotected_ohms = sum(
         link.line_ohms
-        for upstream, links in zip(sections.upstream, sections.links, strict=True)
+        for number, upstream in enumerate(sections.upstream)
         if len(upstream) == 1
-        for link in links
+        for link in sections.zone(number)[0]
         if link.name.startswith("Line.") and round(buses[link.buses[0]].base_v) in levels_v
     )
     return [_NO_BREAKER] * (not levels_v or unprotected_ohms > _GETAWAY_OHMS)

@@ -14,7 +14,7 @@ from cosim.powerflow.faults.study import ProtectionStudy
 from cosim.powerflow.sections import DevicePlace
 
 _SAME_PHASE = 0.2  # the most that two voltages of one phase differ by, as a share
-_NO_FUSES = Lack("the feeder's fuses (list them in protection.devices)")
+_NO_FUSES = Lack("the fuses of the primary (list them in protection.devices)")
 
 
 def _relays_ahead(study: ProtectionStudy, fuse: DevicePlace) -> list[DevicePlace]:
@@ -42,12 +42,16 @@ def _rows(study: ProtectionStudy, fuse: DevicePlace, relays: list[DevicePlace]) 
 
 
 def _measure(study: ProtectionStudy) -> Measure:
-    fuses = [place for place in study.sections.places if place.device.kind == "fuse"]
-    pairs = [(fuse, _relays_ahead(study, fuse)) for fuse in fuses]
-    alone = [fuse.device.name for fuse, relays in pairs if not relays]
-    ahead = Lack(f"the breaker or recloser ahead of {some(alone)} (list it in protection.devices)")
-    rows = [row for pair in pairs for row in _rows(study, *pair)]
-    return fault_measure(study, rows, [ahead] * bool(alone) + [_NO_FUSES] * (not fuses))
+    buses, places = study.feeder.buses, study.sections.places
+    fuses = [p for p in places if p.device.kind == "fuse" and buses[p.bus].is_primary]
+    rows = {fuse.device.name: _rows(study, fuse, _relays_ahead(study, fuse)) for fuse in fuses}
+    alone = [name for name, own in rows.items() if not own]
+    ahead = Lack(
+        f"a breaker or recloser ahead of {some(alone)}, at the same voltage (list it in "
+        "protection.devices)"
+    )
+    every = [row for own in rows.values() for row in own]
+    return fault_measure(study, every, [ahead] * bool(alone) + [_NO_FUSES] * (not fuses))
 
 
 FUSE_COORDINATION = ProtectionCriterion(

@@ -40,7 +40,8 @@ def _measure(study: ProtectionStudy) -> Measure:
     least_kw = np.maximum(np.r_[loads.least_solar_kw, loads.least_kw], NO_LOAD_KW)
     reading = _Reading(sections, least_kw, np.zeros(len(least_kw)))
     row_section = np.tile(np.arange(len(sections.names)), 2)
-    return Measure(sections.names, row_section, reading, loads.lacks_for_minimum, "kw")
+    lacks = (*loads.lacks_for_minimum, *study.rating_lacks)
+    return Measure(sections.names, row_section, reading, lacks, "kw")
 
 
 UNINTENTIONAL_ISLANDING = ProtectionCriterion(

@@ -28,11 +28,11 @@ _FAULTED_FROM = 0.8  # of the largest phase current
 
 
 def _zone(study: ProtectionStudy, place: DevicePlace) -> Ints:
-    """The faults that a device must see: those in its section, short of any secondary."""
+    """The faults that a device must see: up to the next that clears any, or to a secondary."""
     feeder, faults = study.feeder, study.faults
     buses = [
         bus
-        for bus in study.sections.ends_of_links(place.section)
+        for bus in study.sections.zone(study.sections.cleared_as[place.section])[1]
         if feeder.buses[bus].is_primary or not feeder.buses[place.bus].is_primary
     ]
     chosen = faults.at([bus for bus in buses if bus != place.bus or not place.feeds_its_link])

@@ -58,13 +58,15 @@ def with_hosting_criteria(
     Such a change is that from the trip of the new unit alone, which only the screening judges.
     """
     asked, place = _section(study), partial(source_of(study).place, "hosting")
-    listed, given = (
-        ICA_CRITERIA if asked.method == "ica" else asked.criteria,
-        asked.model_fields_set,
-    )
-    switches = tuple(device.element for device in devices if device.has_scada)
-    if asked.method == "ica" and "reverse_flow_at" not in given:
-        asked = asked.model_copy(update={"reverse_flow_at": (SOURCE, *switches)})
+    is_ica, given = asked.method == "ica", asked.model_fields_set
+    if is_ica and "reverse_flow_at" not in given | study.limits.model_fields_set:
+        links = {link.name for link in feeder.links}
+        at = (SOURCE, *(d.element for d in devices if d.has_scada and d.element in links))
+        asked = asked.model_copy(update={"reverse_flow_at": at})
+        if "reverse_flow" in limits.values and not changes:
+            held = study.limits.model_copy(update={"reverse_flow_at": at})
+            limits = with_criteria(limits, ["reverse_flow"], held, feeder, place)
+    listed = ICA_CRITERIA if is_ica else asked.criteria
     for name in (name for name in (*FURTHER, *PROTECTION) if name in listed):
         if getattr(study.limits, LIMIT_KEYS[name]) is None:
             added = with_criteria(limits, [name], asked, feeder, place)
@@ -83,12 +85,13 @@ def read_hosting(
     def place(*keys: str) -> str:
         return source_of(study).place("hosting", *keys)
 
-    require_profile(asked.kind, profiles, place("kind"))
+    of_kind = place("method" if asked.method == "ica" else "kind")
+    require_profile(asked.kind, profiles, of_kind)
     ders = tuple(_der(study, mode, place) for mode in asked.control)
-    require_output(asked.kind, [ders[0].output(profiles)], place("kind"))
+    require_output(asked.kind, [ders[0].output(profiles)], of_kind)
     if any(resource.startswith(f"{asked.kind}@") for resource in profiles.output):
         raise InputError(
-            place("kind"), f"hosting takes one {asked.kind} profile for all buses. Give only that."
+            of_kind, f"hosting takes one {asked.kind} profile for all buses. Give only that."
         )
     if profiles.horizon.has_scenarios and (asked.flexible_kw or asked.flexible_ratio):
         raise InputError(place(), "flexible connections need a time series, not scenarios.")

@@ -16,6 +16,7 @@ from cosim.model.errors import InputError, suggest
 from cosim.model.feeder import Feeder
 from cosim.model.protection import (
     DEVICE_KINDS,
+    LEAST_PICKUP_A,
     GeneratingUnit,
     ProtectionScheme,
     ProtectiveDevice,
@@ -112,6 +113,7 @@ def _devices(
     table: Table, of_model: Sequence[ProtectiveDevice], feeder: Feeder
 ) -> tuple[ProtectiveDevice, ...]:
     found, model_names = {d.name: d for d in of_model}, [d.name for d in of_model]
+    terminals = {link.name: len(link.buses) for link in feeder.links}
     for place, name, text, numbers in _rows(table, ("terminal", *_SETTINGS), model_names):
         fields = _device_fields(text, numbers, feeder, place)
         if name in found:
@@ -124,9 +126,17 @@ def _devices(
             raise InputError(
                 place, f'the model has no device "{name}", and this row places none. {remedy}'
             )
-        link = next(link for link in feeder.links if link.name == device.element)
-        if device.terminal not in range(len(link.buses)):
-            raise InputError(place, f"{link.name} has terminals 1 to {len(link.buses)}. Name one.")
+        count = terminals.get(device.element, 2)
+        if device.terminal not in range(count):
+            raise InputError(place, f"{device.element} has terminals 1 to {count}. Name one.")
+        least_a = {
+            "phase_pickup_a": LEAST_PICKUP_A if device.has_relay else 1,
+            "ground_pickup_a": 1,
+        }
+        for key in (key for key, amps in least_a.items() if fields.get(key, amps) < amps):
+            raise InputError(
+                place, f"{key} of {fields[key]:g} is too low. Write it in primary amps."
+            )
         if device.ground_pickup_a and not device.has_relay:
             raise InputError(place, f"a {device.kind} has no ground pickup. Leave that empty.")
         found[name] = device

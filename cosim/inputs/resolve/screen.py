@@ -52,6 +52,9 @@ def _published(table: Table, feeder: Feeder) -> dict[str, PublishedCapacity]:
             continue
         bus = connect(feeder, text["bus"], place).bus.name
         kw, protection_kw = numbers["hosting_kw"], numbers.get(_PROTECTION_KW)
-        if bus not in found or kw < found[bus].kw:
-            found[bus] = PublishedCapacity(kw, protection_kw, text.get("not_assessed", ""))
+        old = found.get(bus, PublishedCapacity(kw, protection_kw, ""))
+        both_kw = (old.protection_kw, protection_kw)
+        least_kw = None if None in both_kw else min(own or 0.0 for own in both_kw)
+        lacking = old.not_assessed or text.get("not_assessed", "")
+        found[bus] = PublishedCapacity(min(kw, old.kw), least_kw, lacking)
     return found

@@ -102,8 +102,8 @@ def _section_loads(
 
     hours = horizon.calendar[2]
     is_solar = (solar_hours[0] <= hours) & (hours < solar_hours[1])
-    if not is_solar.any() or "hour" in horizon.undated:
-        is_solar[:] = True
+    has_solar_hours = bool(is_solar.any()) and "hour" not in horizon.undated
+    is_solar |= not has_solar_hours
     own_peak, peak, least, least_solar = [], [], [], []
     for steps in np.array_split(np.arange(horizon.steps), -(-horizon.steps // _STEPS_AT_ONCE)):
         own_kw = series.at(steps) @ kw
@@ -114,13 +114,15 @@ def _section_loads(
         least_solar.append(behind_kw[is_solar[steps]].min(axis=0, initial=np.inf))
 
     days = horizon.steps * horizon.step_h / 24
-    span = f"{days:,.4g} days from {horizon.start:%Y-%m-%d}"
+    length = f"{days:,.4g} days" if days >= 2 else f"{24 * days:.4g} h"
+    span = f"{length} from {horizon.start:%Y-%m-%d}"
     return SectionLoads(
         own_peak_kw=np.max(own_peak, axis=0),
         peak_kw=np.max(peak, axis=0),
         least_kw=np.min(least, axis=0),
         least_solar_kw=np.min(least_solar, axis=0),
         span=f"{len(horizon.spans):,} scenarios" if horizon.has_scenarios else span,
+        solar_hours=solar_hours if has_solar_hours else None,
         is_a_year=len(set(horizon.calendar[1])) == 12 if horizon.spans else days >= _DAYS_OF_A_YEAR,
         is_constant=bool(np.allclose(np.max(peak, axis=0), np.min(least, axis=0))),
         lacks=tuple(lacks),

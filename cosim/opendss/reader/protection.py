@@ -8,16 +8,23 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from cosim.model.connection import Connection, phase_pairs
-from cosim.model.der.fault_response import FaultResponse
+from cosim.model.der.fault_response import FAULT_RANGES, FaultResponse
 from cosim.model.feeder import Device, Feeder
-from cosim.model.protection import DeviceKind, GeneratingUnit, ProtectionScheme, ProtectiveDevice
+from cosim.model.protection import (
+    LEAST_PICKUP_A,
+    DeviceKind,
+    GeneratingUnit,
+    ProtectionScheme,
+    ProtectiveDevice,
+)
 from cosim.opendss.engine import Engine, activate, each, given_properties
 
 _KINDS: dict[str, DeviceKind] = {"Relay": "breaker", "Recloser": "recloser", "Fuse": "fuse"}
-MELTS_AT = 2.0  # times a fuse link's rated current
+_MELTS_AT = 2.0  # times a fuse link's rated current
 _DEFAULT_MVA = {"MVASC3": 2000.0, "MVASC1": 2100.0}
 _POSITIVE_SEQUENCE = {"Isc3", "Z1", "puZ1", "R1", "X1"}
 _ZERO_SEQUENCE = {"Isc1", "Z0", "puZ0", "R0", "X0"}
+_LEAST_POWER_FACTOR = 0.75  # at which a generator is rated
 _INVERTER_MODEL = "7"  # of a Generator
 
 
@@ -42,7 +49,9 @@ def read_protective_devices(dss: Engine) -> list[ProtectiveDevice]:
             is_overcurrent = class_name != "Relay" or value("Type").lower() == "current"
             if not is_overcurrent or value("MonitoredObj").lower() != element.lower():
                 given = {}
-            phase_a = given.get("PhaseTrip") or MELTS_AT * given.get("RatedCurrent", 0)
+            if given.get("PhaseTrip", LEAST_PICKUP_A) < LEAST_PICKUP_A:
+                given = {}
+            phase_a = given.get("PhaseTrip") or _MELTS_AT * given.get("RatedCurrent", 0)
             pickups_a = (phase_a or None, given.get("GroundTrip") or None)
             found.append(
                 ProtectiveDevice(name, kind, element, terminal, *pickups_a, None, kind != "fuse")
@@ -65,13 +74,18 @@ def _nameplate(dss: Engine, class_name: str) -> _Nameplate:
     value, phases = dss.Properties.Value, dss.CktElement.NumPhases()
     if class_name in ("Isource", "VCCS"):  # the study must give their rating
         return _Nameplate(phases, False, 0.0, 0.0, False, FaultResponse())
-    is_delta, kva = value("Conn").lower() == "delta", float(value("kVA"))
-    kw = abs(float(value({"PVSystem": "Pmpp", "Storage": "kWRated"}.get(class_name, "kW"))))
-    has_inverter, xdpp_pu = class_name in ("PVSystem", "Storage"), None
+    given, kva = given_properties(dss), float(value("kVA"))
+    kw, has_inverter, xdpp_pu = 0.0, class_name in ("PVSystem", "Storage"), None
+    if has_inverter:
+        rating = "Pmpp" if class_name == "PVSystem" else "kWRated"
+        kw = min(float(value(rating)), kva) if rating in given else kva
+    elif (kw := abs(float(value("kW")))) < _LEAST_POWER_FACTOR * kva:
+        kw = kva  # its kW is what it gives at present
     if class_name == "Generator":
-        has_inverter = value("Model") == _INVERTER_MODEL
-        xdpp_pu = None if has_inverter else given_properties(dss).get("Xdpp") or None
-    kw = min(kw, kva) if class_name in ("PVSystem", "Storage") else kw
+        has_inverter, (least, most) = value("Model") == _INVERTER_MODEL, FAULT_RANGES["xdpp_pu"]
+        if not has_inverter and least <= given.get("Xdpp", 0.0) <= most:
+            xdpp_pu = given["Xdpp"]
+    is_delta = value("Conn").lower() == "delta"
     return _Nameplate(phases, is_delta, kw, max(kva, kw), has_inverter, FaultResponse(xdpp_pu))
 
 
@@ -93,20 +107,23 @@ def model_scheme(
     nameplates: Mapping[Device, _Nameplate],
     is_source_default: bool,
 ) -> ProtectionScheme:
-    """A device that guards a single unit, load or capacitor divides no line, and is left out."""
-    links = {link.name.lower(): link for link in feeder.links}
-    in_lines = [
-        replace(device, element=link.name)
-        for device in devices
-        if (link := links.get(device.element.lower())) and device.terminal < len(link.buses)
-    ]
+    """A device on a source moves to the one link there. Any other off a link is never placed."""
+    links = {link.name.lower(): link.name for link in feeder.links}
+    placed = [replace(d, element=links.get(d.element.lower(), d.element)) for d in devices]
+    for source, bus in zip(feeder.sources, feeder.source_buses, strict=True):
+        there = [link for link in feeder.links if bus in link.buses]
+        for k, device in enumerate(placed if len(there) == 1 else ()):
+            if device.element.lower() == source.lower():
+                placed[k] = replace(
+                    device, element=there[0].name, terminal=there[0].buses.index(bus)
+                )
     units = []
     for der, plate in nameplates.items():
         is_solar = der.name.startswith("PVSystem.")
         if connection := _connection(feeder, der, plate):
             ratings = (plate.kw, plate.kva, is_solar, plate.has_inverter, plate.response)
             units.append(GeneratingUnit(der.name, connection, *ratings))
-    return ProtectionScheme(tuple(in_lines), tuple(units), is_source_default)
+    return ProtectionScheme(tuple(placed), tuple(units), is_source_default)
 
 
 def _connection(feeder: Feeder, der: Device, plate: _Nameplate) -> Connection | None:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim.model.arrays import Floats, Ints
+from cosim.model.errors import some
 from cosim.model.feeder import Feeder
 from cosim.model.protection import GeneratingUnit, Lack, ProtectionScheme
 from cosim.powerflow.faults.network import FaultProbe, Faults
@@ -81,6 +82,11 @@ class ProtectionStudy:
                 what = f"a real source impedance: a fault at bus {bus} draws {amps / 1000:,.0f} kA"
                 return (Lack(f"{what} {_SOURCE_REMEDY}", voids=True),)
         return ()
+
+    @cached_property
+    def rating_lacks(self) -> tuple[Lack, ...]:
+        unrated = [unit.name for unit in self.scheme.existing if not unit.kva]
+        return (Lack(f"kva for {some(unrated)} (give it in protection.existing)"),) * bool(unrated)
 
     def through(
         self, place: DevicePlace, chosen: Ints, is_in_its_link: bool = False
