@@ -166,3 +166,12 @@ def test_every_bus_gets_a_place_and_known_ones_keep_their_shape(seed, count, sha
         assert found[is_known] * np.ptp(known, axis=0).max() == pytest.approx(
             known - known.min(axis=0)
         )
+
+
+def test_a_screening_is_drawn_with_its_names_as_text(screen, browse, tmp_path):
+    folder = cosim.init("interconnection", tmp_path).parent
+    application = pd.read_csv(folder / "application.csv")
+    application.loc[2, "name"] = HOSTILE
+    text = browse(screen(folder, application, report=True))
+    assert f"{HOSTILE}: 1,200.0 kW of generation at bus dairy" in text
+    assert "It would pass at 89.2 kW" in text

@@ -3,10 +3,12 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from cosim.model.feeder import Feeder, Link
+from cosim.opendss.reader.wiring import groups
 from cosim.powerflow.sections import LineSections
 
 _CONDUCTS, _GROUNDS = 1e-3, 0.05  # of a winding's own admittance
@@ -35,46 +37,42 @@ class Services:
     @classmethod
     def of(cls, feeder: Feeder, sections: LineSections) -> "Services":
         links = [link for own in sections.links for link in own]
-        group = {bus: {bus} for bus in sections.of_bus if not feeder.buses[bus].is_primary}
-        for link in (link for link in links if all(bus in group for bus in link.buses)):
-            *smaller, joined = sorted((group[bus] for bus in link.buses), key=len)
-            for bus in [bus for part in smaller if part is not joined for bus in part]:
-                joined.add(bus)
-                group[bus] = joined
-        feeding = defaultdict(list)
-        for link in links:
-            keys = {id(group[bus]) for bus in link.buses if bus in group}
-            for key in keys if any(bus not in group for bus in link.buses) else ():
-                feeding[key].append(link)
-        secondaries = {
-            key: _secondary(feeder, frozenset(buses), feeding[key])
-            for key, buses in {id(buses): buses for buses in group.values()}.items()
-        }
+        secondaries = _secondaries(feeder, links)
         to_neutral = [
-            at
-            for load in feeder.loads
-            if (at := feeder.buses[load.bus]).is_primary and at.neutral in load.nodes
+            bus for load in feeder.loads if (bus := feeder.buses[load.bus]).neutral in load.nodes
         ]
         # A three-phase wye of a transformer may be grounded on a system without a neutral.
-        for own in secondaries.values():
-            if own.primary_is_grounded and own.is_one_phase:
-                to_neutral += [feeder.buses[name] for name in own.transformers[0].buses]
-        four_wire_v = frozenset(round(bus.base_v) for bus in to_neutral if bus.is_primary)
+        for own in (own for own in secondaries if own.primary_is_grounded and own.is_one_phase):
+            to_neutral += [feeder.buses[name] for name in own.transformers[0].buses]
+        four_wire_v = frozenset(round(at.base_v) for at in to_neutral if at.is_primary)
+
         ungrounded = {}
         for link in links:
-            high, *_, low = sorted(
-                (feeder.buses[name] for name in link.buses), key=lambda bus: -bus.base_v
+            low, *_, high = sorted(
+                map(feeder.buses.__getitem__, link.buses), key=lambda at: at.base_v
             )
-            is_step_down = (
-                low.is_primary and high.base_v > low.base_v and round(high.base_v) in four_wire_v
-            )
-            if is_step_down and not _reaches_neutral(
-                feeder, link, link.buses.index(high.name), high.name
-            ):
-                ungrounded[low.name] = link.name
+            if low.is_primary and low.base_v < high.base_v and round(high.base_v) in four_wire_v:
+                terminal = link.buses.index(high.name)
+                if not _reaches_neutral(feeder, link, terminal, high.name):
+                    ungrounded[low.name] = link.name
         return cls(
-            {bus: secondaries[id(own)] for bus, own in group.items()}, four_wire_v, ungrounded
+            {name: own for own in secondaries for name in own.buses}, four_wire_v, ungrounded
         )
+
+
+def _secondaries(feeder: Feeder, links: list[Link]) -> list[Secondary]:
+    low = [name for name, bus in feeder.buses.items() if bus.phases and not bus.is_primary]
+    number = {name: k for k, name in enumerate(low)}
+    ends = [[number[bus] for bus in link.buses if bus in number] for link in links]
+    within = (own for own, link in zip(ends, links, strict=True) if len(own) == len(link.buses))
+    group = groups(len(low), [pair for own in within for pair in pairwise(own)]).tolist()
+    buses, transformers = defaultdict(set), defaultdict(list)
+    for name, label in zip(low, group, strict=True):
+        buses[label].add(name)
+    for own, link in zip(ends, links, strict=True):
+        for label in {group[k] for k in own} if len(own) < len(link.buses) else ():
+            transformers[label].append(link)
+    return [_secondary(feeder, frozenset(own), transformers[label]) for label, own in buses.items()]
 
 
 def _secondary(feeder: Feeder, buses: frozenset[str], transformers: list[Link]) -> Secondary:

@@ -14,6 +14,7 @@ from cosim.model.arrays import Floats, Ints
 from cosim.model.protection import GeneratingUnit
 
 _MARGIN = 1e-4  # of a limit, for the rounding of sizes
+_NEARLY_BINDING = 0.02  # of a limit
 _AT_ONCE = 20
 
 
@@ -48,7 +49,7 @@ class ProtectionCuts:
             if any(unit.has_admittance for unit in units):
                 share = (check.largest_share(units) or 0.0) if there.excess > 0 else 1.0
                 there = check.plus([unit.scaled(share) for unit in units])
-                is_broken &= self._rise(check, there) > room - 0.02
+                is_broken &= self._rise(check, there) > room - _NEARLY_BINDING
             rows = _worst_of_elements(check, self._rise(check, there) - room, is_broken)
             cuts += self._cuts(check, there, rows, share * ratings)
         # A tangent can miss, which must not hold the solver in a loop.
@@ -57,28 +58,21 @@ class ProtectionCuts:
         self.found += cuts
         return cuts
 
-    def headroom_kw(self, kw: Floats) -> tuple[Floats, list[Cut | None]]:
+    def headroom_kw(self, kw: Floats) -> tuple[Floats, list[Cut]]:
         """What each site could take on its own, by the rows that are nearest to their limits."""
         sizes = {"kw": kw, "kva": kw * self.kva_per_kw}
-        units, least_kw = self._units(*sizes.values()), np.full(len(kw), np.inf)
-        binding: list[Cut | None] = [None] * len(kw)
+        units, found = self._units(*sizes.values()), list[Cut]()
         for check in self._checks:
-            there, ratings = check.plus(units), sizes[check.measure.goes_by]
+            there = check.plus(units)
             over = self._rise(check, there) - self._room(check)
-            for cut in self._cuts(
-                check, there, _worst_of_elements(check, over, over > -np.inf), ratings
-            ):
-                slopes = cut.slopes * (self.kva_per_kw if cut.goes_by == "kva" else 1)
-                spare = max(cut.bound - cut.slopes @ ratings, 0.0)
-                own_kw = np.divide(
-                    spare, slopes, out=np.full(len(kw), np.inf), where=slopes > 1e-10
-                )
-                binding = [
-                    cut if is_less else old
-                    for is_less, old in zip(own_kw < least_kw, binding, strict=True)
-                ]
-                least_kw = np.minimum(least_kw, own_kw)
-        return least_kw, binding
+            rows = _worst_of_elements(check, over, over > -np.inf)
+            found += self._cuts(check, there, rows, sizes[check.measure.goes_by])
+        by_cut = np.full((len(found), len(kw)), np.inf)
+        for own_kw, cut in zip(by_cut, found, strict=True):
+            slopes = cut.slopes * (self.kva_per_kw if cut.goes_by == "kva" else 1)
+            spare = max(cut.bound - cut.slopes @ sizes[cut.goes_by], 0.0)
+            np.divide(spare, slopes, out=own_kw, where=slopes > 1e-10)
+        return by_cut.min(axis=0), [found[k] for k in by_cut.argmin(axis=0)]
 
     def _units(self, kw: Floats, kva: Floats) -> list[GeneratingUnit]:
         ac_kw = kw * self._ac_per_kw
@@ -112,7 +106,7 @@ class ProtectionCuts:
 
 
 def _worst_of_elements(check: ProtectionCheck, over: Floats, is_wanted: np.ndarray) -> Ints:
-    """Each element's worst row, for the worst few. Neighbours are much alike, so some are not."""
+    """The worst row of the worst few elements, and of a spread of the others."""
     rows = np.flatnonzero(is_wanted)
     rows = rows[np.argsort(-over[rows], kind="stable")]
     rows = rows[np.sort(np.unique(check.measure.row_element[rows], return_index=True)[1])]

@@ -43,8 +43,8 @@ class HeadroomTables:
         for i, site in enumerate(self._problem.sites):
             constraint, when = headroom.constraint[i], horizon.time_of(headroom.step[i])
             binds: tuple[Any, ...] = (None, None, None)
-            if protected_kw[i] < headroom.kw[i] and (cut := cuts[i]):
-                binds = (cut.limit_name, cut.element, None)
+            if protected_kw[i] < headroom.kw[i]:
+                binds = (cuts[i].limit_name, cuts[i].element, None)
             elif constraint >= 0:
                 binds = (constraints.limit_name[constraint], constraints.element[constraint], when)
             elif constraint < -1 and constraints.source:
