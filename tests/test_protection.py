@@ -189,6 +189,9 @@ def test_hosting_counts_the_given_design_and_spares_a_load(hosting, asked):
     assert row["hosting_kw"] == pytest.approx(most_kw - 2000, rel=2e-3)
     of_load = hosting(asked(hosting={"buses": ["m"], "kind": "load"}, **sections)).hosting
     assert of_load["hosting_fault_contribution_kw"].item() == 10_000
+    too_large = design(INVERTER | {"kw": 1.1 * most_kw})
+    on_top = hosting(asked(hosting={"buses": ["m"], "kind": "load"}, **sections), too_large)
+    assert (on_top.verdict, on_top.hosting["hosting_kw"].item()) == ("fail", 0)
 
 
 def test_random_deployments_and_their_optimum_heed_protection(hosting, asked):

@@ -22,6 +22,7 @@ from cosim.workflows.evaluator import DesignEvaluator
 from cosim.workflows.island import require_former
 
 _MOST_SITE_STEPS = 1_000_000
+_MOST_SITINGS = 50
 
 
 def check_problem(case: Case, problem: Problem) -> None:
@@ -180,7 +181,9 @@ def beyond_protection(evaluator: DesignEvaluator, problem: Problem) -> str | Non
     formulation.cost += dot(np.ones(len(problem.sites)), list(model.size_kw.values()))
     compiled = formulation.compile()
     built = compiled.columns([model.built[i] for i in choice_sites(problem)])
-    while compiled.solve():
+    for _ in range(_MOST_SITINGS):
+        if not compiled.solve():
+            break
         choice, _, timed_out = compiled.branch(built, None, 1.0, problem.time_limit_s)
         if choice is None and not timed_out:
             break
@@ -189,6 +192,8 @@ def beyond_protection(evaluator: DesignEvaluator, problem: Problem) -> str | Non
         if timed_out or compiled.solve():
             return None
         compiled.free_columns(built)
+    else:
+        return None  # the search itself will tell
     conflicts = by_limit(dict.fromkeys((cut.limit_name, cut.element) for cut in cuts.found))
     return (
         f"Even the least that the candidates must build breaks {'; '.join(conflicts)}. Lower "

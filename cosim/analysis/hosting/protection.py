@@ -1,6 +1,6 @@
 """Where the protection criteria stop a proposed unit. They go by its nameplate, at no one step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,13 +19,12 @@ Stops = dict[str, CapacityLimit | None]  # by criterion
 def protection_stops(
     limits: ProtectionLimits, der: ProposedDER, place: PointOfInterconnection, sizes_kw: Floats
 ) -> Stops:
-    """A load feeds no fault and no island."""
     found: Stops = dict.fromkeys(limits.names)
-    for check in limits.checks if der.kind != "load" else ():
-        unit = GeneratingUnit.of(der.unit(place, float(sizes_kw[-1])))
-        if (share := check.largest_share([unit]) or 0.0) < 1:
+    units = _generating(der, [(place, float(sizes_kw[-1]))])
+    for check in limits.checks:
+        if (share := check.largest_share(units) or 0.0) < 1:
             index = int(np.searchsorted(sizes_kw, share * sizes_kw[-1], "right")) - 1
-            failing = check.plus([unit.scaled(sizes_kw[index + 1] / sizes_kw[-1])])
+            failing = check.plus([u.scaled(sizes_kw[index + 1] / sizes_kw[-1]) for u in units])
             found[check.name] = lowest_limit([found[check.name], _stop(failing, index)])
     return found
 
@@ -49,13 +48,20 @@ def deployment_stops(
 ) -> list[CapacityLimit | None]:
     """What fails at each level of a deployment, whose sizes are (level, place)."""
     found: list[CapacityLimit | None] = []
-    checks = limits.checks if der.kind != "load" else ()
+    checks = limits.checks
     for added_kw in np.diff(sizes_kw, axis=0, prepend=0):
-        added = zip(places, added_kw.tolist(), strict=True)
-        units = [GeneratingUnit.of(der.unit(place, kw)) for place, kw in added if kw]
+        units = _generating(der, zip(places, added_kw.tolist(), strict=True))
         checks = tuple(check.plus(units) for check in checks)
         found.append(next((_stop(check, 0) for check in checks if check.excess > 0), None))
     return found
+
+
+def _generating(
+    der: ProposedDER, sizes_kw: Iterable[tuple[PointOfInterconnection, float]]
+) -> list[GeneratingUnit]:
+    """A load feeds no fault and no island."""
+    units = (der.unit(place, kw) for place, kw in sizes_kw if kw and der.kind != "load")
+    return [GeneratingUnit.of(unit) for unit in units]
 
 
 def _stop(failing: ProtectionCheck, index: int) -> CapacityLimit:

@@ -42,17 +42,15 @@ def ica(hosting: HostingRun, hours: Ints) -> HostingResults:
     """`hours` has the light and the heavy step of each month and hour."""
     analysis = _Analysis(hosting, hours)
     generation, load, pv = hosting.problem.ders
-    with_protection = {der.kind: analysis.protection(der) for der in (generation, pv)}
-    by_hour = {der.kind: analysis.hourly(der) for der in (generation, load)}
-    places, caps = hosting.problem.places, with_protection[generation.kind]
+    caps, pv_caps, load_caps = (analysis.protection(der) for der in (generation, pv, load))
+    given, drawn = analysis.hourly(generation), analysis.hourly(load)
 
-    cases = []
+    places, cases = hosting.problem.places, []
     for k, place in enumerate(places):
-        own, drawn = by_hour[generation.kind][k], by_hour[load.kind][k]
         cases += [
-            (generation, place, analysis.estimates(own, caps[k])),
-            (pv, place, analysis.estimates(own, with_protection[pv.kind][k], pv)),
-            (load, place, analysis.estimates(drawn, {})[:1]),
+            (generation, place, analysis.estimates(given[k], caps[k])),
+            (pv, place, analysis.estimates(given[k], pv_caps[k], pv)),
+            (load, place, analysis.estimates(drawn[k], load_caps[k])[:1]),
         ]
     confirmed = iter(hosting.confirm(confirm_ica, cases))
     rows, hourly = [], []
@@ -68,8 +66,8 @@ def ica(hosting: HostingRun, hours: Ints) -> HostingResults:
             | {"not_assessed": "; ".join(analysis.not_assessed) or None}
         )
         hourly += [
-            analysis.table(place.bus, "generation", by_hour[generation.kind][k], caps[k]),
-            analysis.table(place.bus, "load", by_hour[load.kind][k], {}),
+            analysis.table(place.bus, "generation", given[k], caps[k]),
+            analysis.table(place.bus, "load", drawn[k], load_caps[k]),
         ]
 
     by_bus = pd.DataFrame(rows)
