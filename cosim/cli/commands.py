@@ -2,7 +2,6 @@
 
 import json
 import shlex
-import signal
 import subprocess
 import sys
 import traceback
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, NoReturn
 import typer
 
 import cosim
+from cosim.cli.interrupts import stop_on_interrupt
 from cosim.cli.startup import preload
 from cosim.model.errors import EXIT_STATUS, CosimError, InputError
 
@@ -287,7 +287,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a bus name must not cost a finished run
     warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
-    signal.signal(signal.SIGINT, _interrupt)
+    stop_on_interrupt()
     try:
         app()
     except CosimError as error:
@@ -297,13 +297,6 @@ def main() -> None:
         # Python's own status would be 1, which scripts would take for a verdict.
         traceback.print_exc()
         sys.exit(CosimError.exit_status)
-
-
-def _interrupt(*_: object) -> NoReturn:
-    # A second Ctrl-C does not wait for the clearing up.
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    print("\nStopping. The same command goes on from the finished work.", file=sys.stderr)
-    raise KeyboardInterrupt
 
 
 def _for_the_shell(path: Path) -> str:
