@@ -197,7 +197,9 @@ def test_ctrl_c_a_kill_and_a_full_disk_end_in_the_same_result(client, long_study
         assert sent == signal.SIGKILL or (process.returncode, "same command" in said) == (130, True)
 
     (store,) = output.glob(".*/1.zarr")
-    (store / "voltage/9.0a1b.partial").write_bytes(b"as Zarr leaves it when killed in a write")
+    last = json.loads((store / "voltage/.zarray").read_bytes())
+    last = (last["shape"][0] - 1) // last["chunks"][0]
+    (store / f"voltage/{last}.0").write_bytes(b"cut short by a kill")
     assert "Going on" in command("validate", *joining, cwd=long_study).stderr
     cosim.validate(long_study, client=client, output=long_study / "whole")
     assert content(output) == content(long_study / "whole")

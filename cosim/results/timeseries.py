@@ -1,7 +1,6 @@
 """Stream records into a Zarr store that xarray opens."""
 
 import shutil
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -15,11 +14,10 @@ from cosim.model.arrays import Complexes, Floats, Ints
 from cosim.model.design import Design
 from cosim.opendss.export.circuit import Circuit
 from cosim.powerflow.solution import Record
+from cosim.results.zarr_store import ChunkedArray, consolidate, create_group, write_array
 from cosim.simulate.chunks import plan_chunks
 from cosim.simulate.statistics import EXTREMES, SimulationStatistics
 
-# Five times as fast as Zarr's default, for a twentieth more room.
-_COMPRESSOR: Any = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}
 # name: (second dimension, units, description)
 _VARIABLES = {
     "voltage": ("node", "pu", "voltage as the customer sees it"),
@@ -43,36 +41,23 @@ class TimeSeriesWriter:
     """Uses Zarr format 2, in which text labels and consolidated metadata are standard."""
 
     def __init__(self, path: Path, circuit: Circuit, design: Design, goes_on: bool) -> None:
-        self._feeder, self._arrays = circuit.feeder, dict[str, Any]()
-        group = zarr.open_group(path, mode="r+" if goes_on else "w", zarr_format=2)
-        if goes_on:
-            for scrap in list(path.rglob("*.partial")):  # of a write that a kill cut short
-                scrap.unlink()
-            # A finished store may have dropped some.
-            self._arrays = {name: group[name] for name in _VARIABLES if name in group}
-            return
+        self._feeder, self._arrays = circuit.feeder, dict[str, ChunkedArray]()
+        if not goes_on:
+            shutil.rmtree(path, ignore_errors=True)
+            create_group(path)
         labels, steps = _labels(circuit, design), circuit.profiles.horizon.steps
         chunk_steps = len(plan_chunks(circuit)[0])
         for name, (across, units, description) in _VARIABLES.items():
             if across is not None and across not in labels:
                 continue
-            width = () if across is None else (len(labels[across]),)
+            if goes_on and not (path / name).exists():  # a finished store may have dropped some
+                continue
+            sizes = {"time": steps} | ({across: len(labels[across])} if across else {})
             kind = "float64" if across in (None, "phase", "customer") else "float32"
-            self._arrays[name] = zarr.create_array(
-                path / name,
-                zarr_format=2,
-                shape=(steps, *width),
-                chunks=(chunk_steps, *(max(size, 1) for size in width)),
-                dtype="int8" if name == "solved" else kind,
-                compressors=_COMPRESSOR,
-                fill_value=None if name == "solved" else np.nan,
-                attributes={
-                    "_ARRAY_DIMENSIONS": ["time", *filter(None, [across])],
-                    "units": units,
-                    "long_name": description,
-                },
-                config={"write_empty_chunks": True},
-            )
+            kind = "int8" if name == "solved" else kind
+            self._arrays[name] = ChunkedArray(path / name, sizes, kind, chunk_steps)
+            if not goes_on:
+                self._arrays[name].create({"units": units, "long_name": description})
 
     def add(self, record: Record) -> None:
         feeder = self._feeder
@@ -95,8 +80,7 @@ class TimeSeriesWriter:
             "solved": record.solved,
         }
         for name, array in self._arrays.items():
-            if array.size:
-                array[record.steps] = values[name]
+            array.write(record.steps.start, values[name])
 
 
 def _labels(circuit: Circuit, design: Design) -> dict[str, Sequence[str]]:
@@ -146,18 +130,8 @@ def drop_elements(path: Path) -> None:
 
 def add_stored_energy(path: Path, stored_kwh: Floats) -> None:
     description = "in storage after the step, rebuilt from der_kw; NaN for other units"
-    attributes: Any = {
-        "_ARRAY_DIMENSIONS": ["time", "der"],
-        "units": "kWh",
-        "long_name": description,
-    }
-    zarr.create_array(
-        path / "stored_kwh",
-        zarr_format=2,
-        data=stored_kwh,
-        fill_value=np.nan,
-        attributes=attributes,
-        overwrite=True,
+    write_array(
+        path / "stored_kwh", ["time", "der"], stored_kwh, units="kWh", long_name=description
     )
 
 
@@ -166,11 +140,13 @@ def complete(
 ) -> None:
     """Add the labels, and each step's worst over the feeder with the design and without."""
     horizon, labels = circuit.profiles.horizon, _labels(circuit, statistics.design)
-    coordinates: dict[str, Any] = {
-        name: np.array(names, dtype=str) for name, names in labels.items()
-    }
+    for name, names in labels.items():
+        write_array(path / name, [name], np.array(names, dtype=str))
+    times = xr.coders.CFDatetimeCoder().encode(xr.Variable("time", horizon.times))
+    write_array(path / "time", ["time"], times.values, **times.attrs)
     if horizon.has_scenarios:
-        coordinates |= {"scenario": ("time", horizon.scenarios), "hours": ("time", horizon.hours)}
+        write_array(path / "scenario", ["time"], np.array(horizon.scenarios, dtype=str))
+        write_array(path / "hours", ["time"], horizon.hours)
     source_kw = np.where(baseline.solved, baseline.source_kw.sum(axis=1), np.nan)
     series = {"baseline_source_kw": (source_kw, "kW", "from the source, without the design")}
     for prefix, simulation, words in (
@@ -179,16 +155,7 @@ def complete(
     ):
         for name, values in zip(EXTREMES, simulation.extremes, strict=True):
             series[prefix + name] = (values, "pu", f"over the feeder, beyond its source{words}")
-    variables = {
-        name: ("time", values, {"units": units, "long_name": description})
-        for name, (values, units, description) in series.items()
-    }
-    # In memory and then copied in, since xarray would first read every array that is there.
-    files: dict[str, Any] = {}
-    whole = xr.Dataset(variables, {"time": horizon.times, **coordinates})
-    whole.to_zarr(zarr.storage.MemoryStore(files), mode="w", zarr_format=2, consolidated=False)
-    for name, content in files.items():
-        (path / name).parent.mkdir(exist_ok=True)
-        (path / name).write_bytes(content.to_bytes())
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        zarr.consolidate_metadata(path, zarr_format=2)
+    more = {"coordinates": "hours scenario"} if horizon.has_scenarios else {}
+    for name, (values, units, description) in series.items():
+        write_array(path / name, ["time"], values, units=units, long_name=description, **more)
+    consolidate(path)
