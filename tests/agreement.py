@@ -7,6 +7,7 @@ import sys
 import tempfile
 import tomllib
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 from plain_judge import judge
@@ -27,10 +28,8 @@ def compare(seed, folder, client):
     """Returns what disagrees, and words that say what was compared."""
     study, design, bus = write_study(seed, folder)
     options = {"client": client, "report": False, "output": folder / "out"}
-    summary, (verdict, extremes) = (
-        cosim.validate(study, design, **options).summary,
-        judge(folder, design),
-    )
+    validate = partial(cosim.validate, study, margins=False, **options)
+    summary, (verdict, extremes) = validate(design).summary, judge(folder, design)
     faults, compared = [], [f"verdict {verdict or 'open'}"]
     if verdict not in (None, summary["verdict"]):
         faults.append(
@@ -52,7 +51,7 @@ def compare(seed, folder, client):
         design.write_text(f"name,kind,bus,kw,control\nnew,pv,{bus},{share * kw},{control}\n")
         return design
 
-    if not cosim.validate(study, at(0.99), **options).passed:
+    if not validate(at(0.99)).passed:
         faults.append(f"validate fails 99 % of {kw} kW")
     if judge(folder, design)[0] not in (None, "pass"):
         faults.append(f"plain OpenDSS fails 99 % of {kw} kW")

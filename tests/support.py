@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from public_data import DATA, FEEDER_INDEX
+from public_data import DATA, master_of
 from replay import plain_engine, voltages_pu
 
 import cosim
@@ -28,7 +28,7 @@ def public(relative):
 
 
 def public_feeder(name):
-    return public(f"feeders/{FEEDER_INDEX[name]['master']}")
+    return public(master_of(name).relative_to(DATA))
 
 
 def series(values, step="1h", start=START):
@@ -133,6 +133,11 @@ def command(*arguments, cwd):
         timeout=600,
         check=False,
     )
+
+
+def said_by(done):
+    """What a command wrote to its log, without the progress of a phase that took long."""
+    return [line for line in done.stderr.splitlines() if " so far" not in line]
 
 
 def noted(summary, words):

@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 import pytest
 from distributed import Client
-from support import IEEE13, hours, study, yearly_load
+from support import IEEE13, hours, said_by, study, yearly_load
 
 import cosim
 
@@ -36,8 +36,7 @@ def test_a_script_needs_no_main_guard(tmp_path, ending):
         timeout=120,
         check=False,
     )
-    said = [line for line in done.stderr.splitlines() if " so far" not in line]  # of a long phase
-    assert (done.stdout.split(), said) == (["ran", "2"], [])
+    assert (done.stdout.split(), said_by(done)) == (["ran", "2"], [])
     assert list(tmp_path.iterdir()) == [tmp_path / "script.py"]
 
 

@@ -5,7 +5,7 @@ import json
 import pandas as pd
 import pytest
 import xarray as xr
-from support import IEEE13, command, design, hours, series, study, two_bus
+from support import IEEE13, command, design, hours, said_by, series, study, two_bus
 
 import cosim
 
@@ -31,8 +31,7 @@ def test_run_prints_the_answer_and_writes_the_folder(feeder, tmp_path):
     assert all(
         words in done.stdout for words in ("3,1", "PASS", "Limited by line_loading at Line.ab")
     )
-    said = [line for line in done.stderr.splitlines() if " so far" not in line]  # of a long phase
-    assert all(line.startswith(("Study:", "Round ")) for line in said)
+    assert all(line.startswith(("Study:", "Round ")) for line in said_by(done))
 
     folder = tmp_path / "results"
     summary = json.loads((folder / "summary.json").read_text("utf-8"))

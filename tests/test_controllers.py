@@ -13,6 +13,7 @@ from support import design, plain, replay, series, study, two_bus, two_bus_volta
 import cosim
 from cosim.model.inverter import CONTROLLERS
 from cosim.optimize.control.meters import Meters
+from cosim.results.condition_wording import condition_facts
 from cosim.workflows.prepare import prepare_with
 
 STIFF = two_bus(r=0.01, x=0.01, kw=100)
@@ -122,6 +123,15 @@ def test_a_design_that_passes_with_foresight_can_fail_without(validate, feeder):
     assert results.verdict == "fail" and results.foresight["verdict"].tolist() == ["fail", "pass"]
     assert results.foresight["voltage_max_pu"].values == pytest.approx(highest, abs=1e-6)
     assert "foresight" in (results.path / "report.html").read_text("utf-8")
+
+
+def test_a_missed_goal_is_given_as_the_reason_beside_foresight(validate, feeder):
+    asked = metered(feeder(STIFF), [100] * 24, NOON, goals={"zero_net_energy": True})
+    results = validate(asked, battery("self_consumption", pv_kw=150))
+    assert results.foresight["failing_limits"].tolist() == [0, 0]
+    assert results.foresight["shortfall"].str.contains("zero net energy needs").all()
+    said = condition_facts(results.summary)["Controllers"]
+    assert said.count("zero net energy") == 2 and "breaks no limit" not in said
 
 
 def test_a_controller_follows_the_load_of_each_condition(validate, feeder):

@@ -51,4 +51,5 @@ RULE_SETS = {
     "custom": RuleSet("the study's own thresholds", {}, "any screen that the study does not list"),
 }
 # As `shown` takes them. Any other screen is a share, or a criterion with a unit of its own.
+DOES_NOT_APPLY = "Does not apply"  # how the reason for such a pass begins
 SCREEN_UNITS = {"shared_secondary": "kW", "fault_current_pu": "", "short_circuit_ratio": ""}

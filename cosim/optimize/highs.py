@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ import highspy
 import numpy as np
 
 from cosim.model.errors import EngineError
+from cosim.simulate.waiting import waited_for
 
 ROUGH_GAP = 1e-4
 _STATUS, _CALLBACK = highspy.HighsModelStatus, highspy.cb.HighsCallbackType
@@ -20,7 +21,6 @@ _INTERRUPTS = (
     _CALLBACK.kCallbackIpmInterrupt,
     _CALLBACK.kCallbackMipInterrupt,
 )
-_HEEDS_EVERY_S = 0.2  # on Windows, Ctrl-C does not end a wait
 _solver_thread = ThreadPoolExecutor(1, "cosim-highs")
 _EXACT = {"run_crossover": "on", "ipm_optimality_tolerance": 1e-8}
 _ROUGH = {"solver": "hipo", "run_crossover": "off", "ipm_optimality_tolerance": ROUGH_GAP}
@@ -126,10 +126,7 @@ def run(highs: Any, is_hipo: bool = False) -> None:
     (highs.startCallback if is_hipo else highs.stopCallback)(_CALLBACK.kCallbackLogging)
     set_options(highs, {"output_flag": is_hipo})
     try:
-        solving = _solver_thread.submit(highs.run)
-        while not wait([solving], _HEEDS_EVERY_S).done:
-            pass
-        solving.result()
+        waited_for(_solver_thread.submit(highs.run))
     finally:
         must_stop, status.ends_at, status.gap = True, np.inf, np.inf
     set_options(highs, {"output_flag": False})

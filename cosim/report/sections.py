@@ -161,7 +161,9 @@ def _controllers(results: Results) -> ReportSection:
         "failing_hours",
     ]
     columns += ["voltage_min_pu", "voltage_max_pu", "curtailed_kwh"]
-    tables = _listed("With foresight and without", "foresight.csv", results.foresight, columns)
+    rows = results.foresight
+    columns += ["shortfall"] * bool("shortfall" in rows and rows["shortfall"].notna().any())
+    tables = _listed("With foresight and without", "foresight.csv", rows, columns)
     return ReportSection("Storage controllers", [remark] * bool(tables), tables=tables)
 
 

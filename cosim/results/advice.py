@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from cosim.criteria.wording import shown
+from cosim.criteria.wording import in_condition, shown
 from cosim.model.condition import AS_WRITTEN
 
 if TYPE_CHECKING:
@@ -37,8 +37,8 @@ def advice(results: "Results") -> str | None:
     if not cause and kw > share * max(summary["baseline"]["source_max_kw"] or 0.0, 0.0):
         return None
     where = f" at {stop['element']}" * isinstance(stop["element"], str)
-    where += f' in the condition "{condition}"' * (condition != AS_WRITTEN)
-    found = cause or [f"Little fits before {limit}{where} is reached"]
+    where += in_condition(condition)
+    found = cause or [f"Little fits, because of {limit}{where}"]
     return ". ".join([*found, *_remedies(limit, controls)]) + "."
 
 

@@ -52,6 +52,8 @@ def _size(margin: Mapping[str, Any]) -> str:
 def _move(margin: Mapping[str, Any]) -> str:
     way = "to" if margin["quantity"] == "source_voltage" else "by"
     reach = f"{margin['direction']} {way} {_size(margin).lstrip('+-')}"
+    if margin["limit"] is None and reach == "down by 100.0%":
+        return "down to nothing"
     if margin["limit"] is None:
         return f"{reach}, as far as was tried"
     what = " at ".join(filter(None, (margin["limit"], margin["element"])))
@@ -96,9 +98,12 @@ def _dispatch(controller: Mapping[str, Any], foresight: Mapping[str, Any]) -> st
         )
         if own["verdict"] == "unsolved":
             return "has steps that do not solve"
-        return saving + (
-            f"fails for {own['failing_hours']:,g} h" if own["failing_hours"] else "breaks no limit"
-        )
+        if own["failing_hours"]:
+            return f"{saving}fails for {own['failing_hours']:,g} h"
+        if own["verdict"] == "pass":
+            return f"{saving}breaks no limit"
+        why = own.get("shortfall") or ""
+        return f"{saving}fails" + f" ({why[:1].lower()}{why[1:].removesuffix('.')})" * bool(why)
 
     return (
         f"Under {controller['schedule']} the design {outcome(controller)}. With foresight it "

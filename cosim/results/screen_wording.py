@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from cosim.criteria.wording import shown
+from cosim.model.screening import DOES_NOT_APPLY
 
 RESULT_WORDS = {"pass": "Pass", "fail": "FAIL", "not_assessed": "NOT ASSESSED"}
 
@@ -39,11 +40,12 @@ def worded_screens(screens: pd.DataFrame) -> pd.DataFrame:
             for row in screens.itertuples()
         ]
 
+    is_moot = screens["reason"].fillna("").str.startswith(DOES_NOT_APPLY)
     return screens.assign(
         screen=[name.replace("_", " ").capitalize() for name in screens["screen"]],
         value=figures("value"),
         threshold=figures("threshold"),
-        result=screens["result"].map(RESULT_WORDS),
+        result=screens["result"].map(RESULT_WORDS).mask(is_moot, DOES_NOT_APPLY),
     )
 
 

@@ -5,7 +5,7 @@ import os
 import shutil
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -56,6 +56,9 @@ class Job:
         check_choice(client, workers, scheduler)
         where = (output_folder(output), client, workers, scheduler)
         return cls(*where, ProgressReporter(progress), report, has_margins=margins)
+
+    def reading(self) -> AbstractContextManager[object]:
+        return self.reporter.bar("Reading the study and its feeder")
 
     @contextmanager
     def open(self, fingerprint: str, inputs: Sequence[Path]) -> Iterator[tuple[Path, Client]]:

@@ -15,7 +15,6 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-READING = "Reading the study and its feeder"
 _LOGS_EVERY_S = 30.0
 _REDRAWS_PER_S = 4
 

@@ -38,7 +38,6 @@ from cosim.workflows.judge import EvaluatorService, Judge
 from cosim.workflows.loop import search
 from cosim.workflows.outputs.conclusion import conclude, conclude_without_rounds
 from cosim.workflows.prepare import StudyLike, as_study, prepare
-from cosim.workflows.progress import READING
 from cosim.workflows.simulation import Simulation
 from cosim.workflows.start import open_evaluator
 from cosim.workflows.upgrade.plans import plan_with_upgrades, with_offers
@@ -116,7 +115,7 @@ def run(
 def run_job(study: Study, job: Job) -> Results:
     started = time.monotonic()
     asked = optimize_section(study)  # a study without one is refused before its feeder loads
-    with job.reporter.bar(READING):
+    with job.reading():
         case = prepare(study)
     feeder, profiles = case.circuit.feeder, case.circuit.profiles
     problem = read_problem(study, feeder, profiles, case.community, case.catalogue)

@@ -38,7 +38,6 @@ from cosim.workflows.case import Case
 from cosim.workflows.job import Folder, Job, fingerprint_of
 from cosim.workflows.outputs.closing import close
 from cosim.workflows.prepare import StudyLike, as_study, prepare_screening
-from cosim.workflows.progress import READING
 
 _UNITS_PER_TASK = 50
 
@@ -83,7 +82,7 @@ def screen(
     ['penetration', 'fault_contribution', 'minimum_load']
     """
     job = Job.of(output, client, workers, scheduler, progress, report)
-    with job.reporter.bar(READING):
+    with job.reading():
         case, request, built, values = prepare_screening(as_study(study), design)
     case = replace(case, fingerprint=fingerprint_of(case, "screen", *values), command="screen")
     proposed = [GeneratingUnit.of(unit) for unit in built.units]

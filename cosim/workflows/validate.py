@@ -19,7 +19,6 @@ from cosim.workflows.island import Outages, require_former
 from cosim.workflows.job import Folder, Job
 from cosim.workflows.outputs.finish import finish
 from cosim.workflows.prepare import StudyLike, as_study, prepare_with
-from cosim.workflows.progress import READING
 from cosim.workflows.simulation import Simulation
 from cosim.workflows.start import open_evaluator
 
@@ -82,7 +81,7 @@ def validate_job(
     schedules: Schedules | None = None,
     island_schedules: Schedules | None = None,
 ) -> Results:
-    with job.reporter.bar(READING):
+    with job.reading():
         case, built, given = prepare_with(study, design, schedules, island_schedules)
     case = case.ready_for(built.units)
     former = former_of(case, built, given)

@@ -12,7 +12,7 @@ from cosim.criteria.protection import PROTECTION
 from cosim.criteria.protection.limits import ROUNDING, ProtectionCheck, largest_share
 from cosim.model.design import Unit
 from cosim.model.protection import GeneratingUnit
-from cosim.model.screening import PublishedCapacity, RuleSet
+from cosim.model.screening import DOES_NOT_APPLY, PublishedCapacity, RuleSet
 from cosim.powerflow.faults.study import ProtectionStudy
 
 PASS, FAIL, NOT_ASSESSED = "pass", "fail", "not_assessed"
@@ -117,7 +117,7 @@ def _result(connected: Connected, rules: RuleSet, unit: Unit, name: str) -> Scre
         return row(
             value=finding.value,
             result=PASS,
-            reason="Does not apply. " * (not applies) + finding.text,
+            reason=f"{DOES_NOT_APPLY}. " * (not applies) + finding.text,
         )
 
     def excess_at(share: float) -> float:

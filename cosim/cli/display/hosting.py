@@ -27,15 +27,11 @@ def show_hosting(results: "Results", folder: Path) -> None:
     show_notes(screen, summary["notes"])
     if asked := summary.get("hosting"):
         hosting, controls = results.hosting, results.controls
+        weakest = hosting.sort_values("hosting_kw", kind="stable")
         if asked["method"] == "ica":
-            screen.print(
-                frame_table(
-                    hosting.sort_values("hosting_kw", kind="stable")[list(ICA_COLUMNS)], LISTED_ROWS
-                )
-            )
+            screen.print(frame_table(weakest[list(ICA_COLUMNS)], LISTED_ROWS, "hosting.csv"))
             controls = controls.drop(columns=["buses_gaining", "buses_losing"])
         elif asked["method"] == "nodal":
-            weakest = hosting.sort_values("hosting_kw", kind="stable")
             columns = [
                 "bus",
                 *["control"] * (len(controls) > 1),
@@ -45,7 +41,7 @@ def show_hosting(results: "Results", folder: Path) -> None:
                 "scenario" if "scenario" in hosting else "time",
                 *["condition"] * ("condition" in hosting),
             ]
-            screen.print(frame_table(weakest[columns], LISTED_ROWS))
+            screen.print(frame_table(weakest[columns], LISTED_ROWS, "hosting.csv"))
             gains = [] if len(controls) > 1 else ["buses_gaining", "buses_losing"]
             controls = controls.drop(columns=gains)
         else:
@@ -62,7 +58,7 @@ def show_hosting(results: "Results", folder: Path) -> None:
                 "curtailed_share",
                 "limited_hours",
             ]
-            screen.print(frame_table(results.flexible[columns], LISTED_ROWS))
+            screen.print(frame_table(results.flexible[columns], LISTED_ROWS, "flexible.csv"))
         screen.print(frame_table(controls.dropna(axis="columns", how="all")))
         screen.print(grid(facts(results.summary, results.linear_models)))
     show_verdict(screen, results)
@@ -72,7 +68,7 @@ def show_hosting(results: "Results", folder: Path) -> None:
 
 def show_batch(results: "Results", folder: Path) -> None:
     screen, cases = console(), results.cases
-    screen.print(frame_table(cases[case_columns(cases)], _MOST_CASES))
+    screen.print(frame_table(cases[case_columns(cases)], _MOST_CASES, "cases.csv"))
     for case in cases[cases["verdict"] != "pass"].head(LISTED_ROWS).itertuples():
         screen.print(f"Case {case.case}: {case.reason}")
     for line in break_even_lines(results.break_even):

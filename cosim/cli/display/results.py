@@ -40,7 +40,8 @@ def show_results(results: "Results", folder: Path) -> None:
     if len(results.elements):
         screen.print(_limits(results))
     if len(results.conditions):
-        screen.print(frame_table(worded_conditions(results.conditions), LISTED_ROWS))
+        conditions = worded_conditions(results.conditions)
+        screen.print(frame_table(conditions, LISTED_ROWS, "conditions.csv"))
     screen.print(grid(facts(results.summary, results.linear_models)))
     show_verdict(screen, results)
     if results.passed and summary.get("limited_by"):
@@ -75,7 +76,7 @@ def _built(results: "Results") -> Table:
         for row, unit in units.head(LISTED_ROWS).iterrows()
     ]
     if len(rest := units.iloc[LISTED_ROWS:]):
-        label = [f"{len(rest):,} more", *[""] * (len(words) - 1)]
+        label = [f"{len(rest):,} more in design.csv", *[""] * (len(words) - 1)]
         rows.append([*label, *(f"{rest[key].sum():,.1f}" for key in numbers)])
     numeric = [*numbers.values(), *["AC:DC"] * has_ratios]
     return table([*words.values(), *numeric], rows, numeric)
@@ -87,7 +88,7 @@ def _upgrades(upgrades: "pd.DataFrame") -> Table:
     rows = listed[["element", "action", "before", "after", "cost"]].to_numpy().tolist()
     if len(rest := dearest.iloc[LISTED_ROWS:]):
         cost = f"{rest['cost'].sum():,.0f}" * bool(rest["cost"].notna().all())
-        rows.append([f"{len(rest):,} more", "", "", "", cost])
+        rows.append([f"{len(rest):,} more in upgrades.csv", "", "", "", cost])
     return table(["Element", "Upgrade", "Before", "After", "Cost"], rows, ["Cost"])
 
 

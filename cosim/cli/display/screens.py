@@ -19,7 +19,7 @@ def show_screens(results: "Results", folder: Path) -> None:
     if len(rows):
         listed = rows[rows["result"] != "pass"] if len(rows) > _MOST_ROWS else rows
         cells = cells_of(worded_screens(listed).drop(columns="reason"), _MOST_ROWS)
-        more = [[f"{cells.more:,} more"]] * bool(cells.more)
+        more = [[f"{cells.more:,} more in screens.csv"]] * bool(cells.more)
         terminal.print(
             table(cells.headers, [*cells.rows, *more], ["Value", "Threshold", cells.headers[-1]])
         )

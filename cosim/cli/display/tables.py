@@ -44,9 +44,10 @@ def table(
     return found
 
 
-def frame_table(frame: "pd.DataFrame", most_rows: int | None = None) -> Table:
+def frame_table(frame: "pd.DataFrame", most_rows: int | None = None, file: str = "") -> Table:
+    """`file` has the rows that are left out."""
     cells = cells_of(frame, most_rows)
-    rows = [*cells.rows, *[[f"{cells.more:,} more"]] * bool(cells.more)]
+    rows = [*cells.rows, *[[f"{cells.more:,} more in {file}"]] * bool(cells.more)]
     return table(cells.headers, rows, [*compress(cells.headers, cells.is_number)])
 
 

@@ -56,9 +56,12 @@ def read_profiles(
     source, files = source_of(study), files or Files.of(study)
     weather, wind_height_m = _weather(study, files)
     if study.scenarios:
-        horizon, columns, notes = _from_scenarios(study, files)
+        series, (horizon, columns, notes) = {}, _from_scenarios(study, files)
     else:
-        horizon, columns, notes = _from_series(study, files, keeps_weekdays)
+        series = _series(study, files, keeps_weekdays)
+        horizon = _horizon(study, list(series.values()))
+        columns = {key: (given.name, given.on(horizon)) for key, given in series.items()}
+        notes = _averaged(series.values(), horizon)
     for key in SERIES:
         if isinstance(value := getattr(study.profiles, key), int | float):
             place = source.place("profiles", key)
@@ -68,13 +71,14 @@ def read_profiles(
     for key in (key for key in PROFILE_KINDS if key in weather and key in columns):
         raise InputError(source.place("profiles", key), f"give either {key} or weather, not both.")
     wind_height_m = None if "wind_speed" in columns else wind_height_m
-    notes += _averaged(weather.values(), horizon) + _short_of_peak(weather, horizon)
-    columns = {key: (series.name, series.on(horizon)) for key, series in weather.items()} | columns
+    notes += _averaged(weather.values(), horizon)
+    columns = {key: (given.name, given.on(horizon)) for key, given in weather.items()} | columns
     values = {key: plausible(key, *column, horizon) for key, column in columns.items()}
+    notes += _short_of_peak(weather | series, values, horizon)
     if count := study.time.richest_months:
         place = source.place("time", "richest_months")
         horizon, steps, note = richest_months(horizon, values, count, place)
-        values, notes = {key: series[steps] for key, series in values.items()}, [*notes, note]
+        values, notes = {key: whole[steps] for key, whole in values.items()}, [*notes, note]
 
     catalogue, output, more = read_catalogue(study, files, values, wind_height_m)
     loads, sites = dict[str, LoadColumn](), dict[str, str]()
@@ -91,21 +95,14 @@ def read_profiles(
     return ReadProfiles(profiles, (*notes, *more), loads, catalogue, sites)
 
 
-def _from_series(
-    study: Study, files: Files, keeps_weekdays: bool
-) -> tuple[Horizon, Columns, list[Note]]:
+def _series(study: Study, files: Files, keeps_weekdays: bool) -> dict[str, Series]:
     given, source = {key: getattr(study.profiles, key) for key in SERIES}, source_of(study)
     series = {
         key: one_series(files, value, source.place("profiles", key), key, is_a_load=key == "load")
         for key, value in given.items()
         if not isinstance(value, int | float | None)
     } | read_wide_tables(study, files)
-    if keeps_weekdays:
-        series = with_weekdays_kept(series, files)
-    horizon = _horizon(study, list(series.values()))
-    columns = {key: (given.name, given.on(horizon)) for key, given in series.items()}
-    notes = _averaged(series.values(), horizon) + _short_of_peak(series, horizon)
-    return horizon, columns, notes
+    return with_weekdays_kept(series, files) if keeps_weekdays else series
 
 
 def _averaged(series: Iterable[Series], horizon: Horizon) -> list[Note]:
@@ -114,11 +111,13 @@ def _averaged(series: Iterable[Series], horizon: Horizon) -> list[Note]:
     return [Note("assumption", message, tuple(finer))] * bool(finer)
 
 
-def _short_of_peak(series: Mapping[str, Series], horizon: Horizon) -> list[Note]:
+def _short_of_peak(
+    series: Mapping[str, Series], values: Mapping[str, Floats], horizon: Horizon
+) -> list[Note]:
     """A few dull days let far more connect than the year would."""
     notes = []
     for kind in (kind for kind in PROFILE_KINDS if kind in series):
-        whole, own = np.nanmax(series[kind].values), series[kind].on(horizon).max()
+        whole, own = np.nanmax(series[kind].values), values[kind].max()
         is_part = horizon.steps * horizon.step_s < np.ptp(series[kind].edges_s)
         if is_part and own < _NEAR_PEAK * whole:
             message = (

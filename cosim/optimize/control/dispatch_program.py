@@ -71,7 +71,7 @@ class DispatchProgram:
         (buy, sell), limit_kw, kw = prices, self._control.limit_kw, stores.kw[store]
         cost, low, high = ({key: np.zeros(self._steps) for key in _SERIES} for _ in range(3))
         high["charge"][:] = kw
-        high["bought"][:] = limit_kw if name == "peak_shaving" else most_import_kw
+        high["bought"][:] = most_import_kw
         high["discharge"][:count] = np.minimum(kw, most_discharge_kw)
         low["stored"][:count], high["stored"][:] = stores.low_kwh[store], stores.high_kwh[store]
         high["sold"][:] = limit_kw if name == "export_limit" else np.inf

@@ -82,6 +82,8 @@ def foresight_kw(unit: Unit, seen: AtTheMeter, battery: Battery, horizon: Horizo
     """
     stores, net_kw = Stores(battery, [unit], horizon.step_h), seen.net_kw
     peak_kw = max(net_kw.max(), 0.0) if unit.control.name in _ON_SURPLUS else np.inf
+    if unit.control.name == "peak_shaving" and unit.control.limit_kw is not None:
+        peak_kw = unit.control.limit_kw
     windows: list[Ints] = horizon.billing_months
     windows = list(map(np.array, horizon.cycles)) if horizon.has_scenarios else windows
     peaks, applies = _peaks(seen.prices, horizon)

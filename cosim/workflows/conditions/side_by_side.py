@@ -1,15 +1,15 @@
 """Do one piece of work for each condition at once, so that short studies fill the workers too."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from distributed import Client
 
+from cosim.simulate.waiting import waited_for
 from cosim.workflows.progress import ProgressReporter
 
 T = TypeVar("T")
-_HEEDS_EVERY_S = 0.2  # on Windows, Ctrl-C does not end a wait
 
 
 def side_by_side(
@@ -27,9 +27,7 @@ def side_by_side(
         with reporter.bar(f"{label}, in each condition", len(tasks)) as advance:
             for k, task in enumerate(tasks[1:]):
                 advance(len(found))
-                while others and not wait([others[k]], _HEEDS_EVERY_S).done:
-                    pass
-                found.append(others[k].result() if others else task())
+                found.append(waited_for(others[k]) if others else task())
         return found
     except BaseException:
         reporter.stop()

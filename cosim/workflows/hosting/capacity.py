@@ -22,7 +22,6 @@ from cosim.workflows.hosting.stochastic import stochastic
 from cosim.workflows.job import Folder, Job
 from cosim.workflows.outputs.finish import finish
 from cosim.workflows.prepare import StudyLike, as_study, prepare_with
-from cosim.workflows.progress import READING
 from cosim.workflows.start import open_evaluator
 
 
@@ -86,7 +85,7 @@ def hosting_capacity(
 def hosting_job(
     study: Study, job: Job, design: DesignSource | None, schedules: Schedules | None = None
 ) -> Results:
-    with job.reporter.bar(READING):
+    with job.reading():
         case, built, given = prepare_with(study, design, schedules, for_hosting=True)
     feeder = case.upgraded(built.upgrades).circuit.feeder
     request = read_hosting(study, feeder, case.circuit.profiles, case.limits)

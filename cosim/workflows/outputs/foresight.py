@@ -41,9 +41,9 @@ def _figures(evaluator: DesignEvaluator, simulation: Simulation) -> dict[str, An
         simulation.statistics,
         simulation.accounts.figures if simulation.accounts else {},
     )
-    falls_short = bool(simulation.accounts and simulation.accounts.shortfalls)
+    shortfalls = simulation.accounts.shortfalls if simulation.accounts else []
     return {
-        "verdict": "fail" if falls_short else verdict(statistics),
+        "verdict": "fail" if shortfalls else verdict(statistics),
         "saving": money["bill_before"] - money["bill_after"] if "bill_after" in money else None,
         "annual_cost": money.get("annual_cost"),
         "failing_limits": int(
@@ -53,4 +53,5 @@ def _figures(evaluator: DesignEvaluator, simulation: Simulation) -> dict[str, An
         **extremes(statistics.constraints.limit_name, statistics.peak),
         "import_kwh": money.get("import_kwh"),
         "curtailed_kwh": float(statistics.curtailed_kwh.sum()),
+        "shortfall": " ".join(shortfalls) or None,
     }

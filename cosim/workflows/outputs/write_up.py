@@ -52,7 +52,8 @@ def write_up(
     if accounts is not None:
         headline, notes = accounts.figures | dict(headline), [*notes, *accounts.notes]
         shortfalls = [*accounts.shortfalls, *shortfalls]
-        write_table(accounts.customers, folder / "customers.csv", digits=_EXACT_DIGITS)
+        # Or rounding leaves figures such as 8.9e-16 kWh.
+        write_table(accounts.customers.round(9), folder / "customers.csv", digits=_EXACT_DIGITS)
         if accounts.charge is not None:
             add_stored_energy(folder / "timeseries.zarr", accounts.charge.stored_kwh)
             units = units.assign(**accounts.charge.extremes())

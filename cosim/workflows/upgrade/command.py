@@ -18,7 +18,6 @@ from cosim.workflows.case import Case
 from cosim.workflows.conditions.outputs import first_stranding
 from cosim.workflows.job import Folder, Job
 from cosim.workflows.prepare import StudyLike, as_study, prepare_with
-from cosim.workflows.progress import READING
 from cosim.workflows.start import open_evaluator
 from cosim.workflows.upgrade.cost_curve import CostCurve
 from cosim.workflows.upgrade.least_cost import least_cost
@@ -92,7 +91,7 @@ def upgrade_job(
             varied(study, {"limits.preexisting": "strict"}),
             [Note("assumption", _STRICT)],
         )
-    with job.reporter.bar(READING):
+    with job.reading():
         case, built, given = prepare_with(study, design, schedules, island_schedules)
     feeder, profiles = case.circuit.feeder, case.circuit.profiles
     growth = None if curve is None else read_growth(study, feeder, profiles, str(curve))
