@@ -3,8 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rich.table import Table
-
+from cosim.cli.display.fitted_table import FittedTable
 from cosim.cli.display.tables import (
     LISTED_ROWS,
     console,
@@ -50,7 +49,7 @@ def show_results(results: "Results", folder: Path) -> None:
     show_folder(screen, folder)
 
 
-def _built(results: "Results") -> Table:
+def _built(results: "Results") -> FittedTable:
     units = results.design.merge(results.units, on="name")
     units = units.sort_values("kw", ascending=False, kind="stable")
     words = {"name": "Unit", "kind": "Kind", "bus": "Bus", "control": "Control"}
@@ -82,7 +81,7 @@ def _built(results: "Results") -> Table:
     return table([*words.values(), *numeric], rows, numeric)
 
 
-def _upgrades(upgrades: "pd.DataFrame") -> Table:
+def _upgrades(upgrades: "pd.DataFrame") -> FittedTable:
     dearest = upgrades.sort_values("cost", ascending=False, kind="stable")
     listed = dearest.head(LISTED_ROWS).assign(cost=_as_text(dearest["cost"], "{:,.0f}"))
     rows = listed[["element", "action", "before", "after", "cost"]].to_numpy().tolist()
@@ -92,7 +91,7 @@ def _upgrades(upgrades: "pd.DataFrame") -> Table:
     return table(["Element", "Upgrade", "Before", "After", "Cost"], rows, ["Cost"])
 
 
-def _cost_curve(steps: "pd.DataFrame") -> Table:
+def _cost_curve(steps: "pd.DataFrame") -> FittedTable:
     rows = [
         (
             *(f"{row.hosting_kw:,.1f}", f"{row.cost:,.0f}"),
@@ -104,7 +103,7 @@ def _cost_curve(steps: "pd.DataFrame") -> Table:
     return table(["kW", "Cost", "Adds", "Drops", "Stopped by"], rows, ["kW", "Cost"])
 
 
-def _limits(results: "Results") -> Table:
+def _limits(results: "Results") -> FittedTable:
     """For each limit, the element that fails it worst, else the one that comes nearest."""
     rows = []
     for limit, label in LABELS.items():

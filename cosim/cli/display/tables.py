@@ -5,11 +5,11 @@ from itertools import compress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from cosim.cli.display.fitted_table import FittedTable
 from cosim.model.errors import Note
 from cosim.results.advice import advice
 from cosim.results.folder import REPORT
@@ -32,19 +32,13 @@ def console() -> Console:
 
 def table(
     headers: Sequence[str], rows: Iterable[Sequence[str]], numeric: Sequence[str] = ()
-) -> Table:
-    found = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for header in headers:
-        is_number = header in numeric
-        found.add_column(
-            header, justify="right" if is_number else "left", overflow="fold", no_wrap=is_number
-        )
-    for row in rows:
-        found.add_row(*map(Text, row))
-    return found
+) -> FittedTable:
+    """A short row is filled with empty cells."""
+    filled = [[*row, *[""] * (len(headers) - len(row))] for row in rows]
+    return FittedTable(headers, filled, numeric)
 
 
-def frame_table(frame: "pd.DataFrame", most_rows: int | None = None, file: str = "") -> Table:
+def frame_table(frame: "pd.DataFrame", most_rows: int | None = None, file: str = "") -> FittedTable:
     """`file` has the rows that are left out."""
     cells = cells_of(frame, most_rows)
     rows = [*cells.rows, *[[f"{cells.more:,} more in {file}"]] * bool(cells.more)]
