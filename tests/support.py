@@ -7,6 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+
+# pytest does this itself, but some of these files also run as scripts.
+sys.path.append(str(Path(__file__).resolve().parents[1] / "benchmarks"))
+
 from public_data import DATA, master_of
 from replay import plain_engine, voltages_pu
 
