@@ -91,6 +91,19 @@ def test_capacities_on_ieee_34_pass_validate(hosting, validate, control, days):
             assert validate(asked, unit).passed, row
 
 
+@pytest.mark.slow
+def test_a_narrow_band_before_a_tap_moves_sets_the_capacity(hosting, validate):
+    """At 11:00 on the third day, a kW or so of sizes fail, and then 520 to 567 kW hold."""
+    own = study(
+        public_feeder("epri-j1"),
+        time={"start": "2021-04-01", "end": "2021-04-04"},
+        profiles={"weather": WEATHER, "load": yearly_load()},
+        hosting={"buses": ["6009029653"], "by_criterion": False},
+    )
+    assert validate(own, design({"bus": "6009029653", "kw": 519.3})).verdict == "fail"
+    assert 517 < hosting(own).hosting["hosting_kw"].item() < 519.3
+
+
 def test_the_report_says_what_a_kw_is_and_how_it_connects(client, feeder, tmp_path):
     asked = study(feeder(REGULATOR), profiles={"pv": series(SUN)}, hosting={"buses": ["m", "b.1"]})
     page = (

@@ -10,9 +10,10 @@ import numpy as np
 
 from cosim.analysis.hosting.base_case import BaseCaseChunk
 from cosim.analysis.hosting.bus_search import lowest_limit
-from cosim.analysis.hosting.confirmation import Confirmation, SeriesSearch, gap_runs_for
+from cosim.analysis.hosting.confirmation import Confirmation, gap_runs_for
 from cosim.analysis.hosting.context import HostingContext, HostingTask, open_context
 from cosim.analysis.hosting.screening_limits import ScreeningLimits
+from cosim.analysis.hosting.series_search import SeriesSearch
 from cosim.analysis.hosting.size_search import CapacityLimit, SizeSearch, size_grid_kw
 from cosim.analysis.hosting.trial_units import TrialUnits
 from cosim.model.arrays import Floats, Ints
