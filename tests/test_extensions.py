@@ -30,7 +30,7 @@ def test_one_file_and_one_entry_are_enough(name, tmp_path):
     registry = registry.replace(last, f"{last}, {name}.{name.upper()}")
     registry = registry.replace("\nfrom", f"\nfrom . import {name}\nfrom", 1)
     (folder / "__init__.py").write_text(registry, "utf-8")
-    paths = os.pathsep.join(map(str, [tmp_path, ROOT / "tests", ROOT / "benchmarks"]))
+    paths = os.pathsep.join(map(str, [tmp_path, ROOT / "tests"]))
     done = subprocess.run(
         [sys.executable, "-P", examples / "uses.py", name],
         cwd=tmp_path,

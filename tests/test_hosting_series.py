@@ -92,10 +92,11 @@ def test_capacities_on_ieee_34_pass_validate(hosting, validate, control, days):
 
 
 @pytest.mark.slow
-def test_a_narrow_band_before_a_tap_moves_sets_the_capacity(hosting, validate):
+@pytest.mark.parametrize("more", ["", "New Storage.s bus1=s kv=69 kwrated=0.001 kwhrated=1"])
+def test_a_narrow_band_before_a_tap_moves_sets_the_capacity(hosting, validate, feeder, more):
     """At 11:00 on the third day, a kW or so of sizes fail, and then 520 to 567 kW hold."""
     own = study(
-        public_feeder("epri-j1"),
+        feeder(f'Redirect "{public_feeder("epri-j1").resolve()}"\n{more}'),
         time={"start": "2021-04-01", "end": "2021-04-04"},
         profiles={"weather": WEATHER, "load": yearly_load()},
         hosting={"buses": ["6009029653"], "by_criterion": False},

@@ -6,8 +6,14 @@ from itertools import count, pairwise
 
 import numpy as np
 
-from cosim.analysis.hosting.size_search import UNSOLVED, CapacityLimit
-from cosim.analysis.hosting.time_series import BaseCase, Failure, SeriesOutcome, run_series
+from cosim.analysis.hosting.size_search import NO_STEP, UNSOLVED, CapacityLimit
+from cosim.analysis.hosting.time_series import (
+    BaseCase,
+    Failure,
+    SeriesOutcome,
+    first_steps,
+    run_series,
+)
 from cosim.model.arrays import Floats
 from cosim.model.design import Unit
 from cosim.model.feeder import SOURCE
@@ -19,7 +25,7 @@ _MOST_SHORT_CUTS = 8  # by a few steps, before plain bisection takes over
 _NARROWEST_GAP = 0.01
 _LEAST_RISE_KW = 1.0  # from 0; a few watts pass anywhere, within the power flow's tolerance
 _STEEPER = 1.3  # another step's value may rise faster than that of the worst one
-# Of the steps that stop a unit: the sizes to start from, as shares of the one that fails there.
+# Of the steps that stop a unit: the sizes to start from, as shares of its capacity.
 _FIRST_SHARES = (0.25, _ALSO_AT, 1.0)
 _MOST_PART_RUNS, _MOST_HORIZONS = 30, 6  # nor may they take more steps than so many whole runs
 _MOST_UNCHECKED = 16  # runs that are kept whole, in case they come to be checked
@@ -77,7 +83,7 @@ class SeriesSearch:
     ) -> CapacityLimit | None:
         sizes_kw, top, runs_before = self._sizes_kw, len(self._sizes_kw) - 1, self.runs
         guessed, rise_runs = guess.index if guess else top, 2 * gap_runs
-        looks_below = bool(gap_runs) and not self._circuit.feeder.stateful
+        looks_below = bool(gap_runs)
         judged = [name for name in names if name in self._base.constraints.names]
         # Nobody approves a size that holds by one criterion alone.
         runs_below = SOURCE in names and (self._has_state or self._has_curves)
@@ -112,7 +118,7 @@ class SeriesSearch:
                 index := self._index_at_limit({kw: self._whole[kw, as_verdict] for kw in held[1:]})
             ):
                 kw, rise_runs = sizes_kw[index], rise_runs - 1
-            elif looks_below and failure and (index := self._index_below_stop(names, *failure)):
+            elif looks_below and (index := self._index_below_stop(names, stop, held, as_verdict)):
                 kw = sizes_kw[index]
             else:
                 break
@@ -157,24 +163,31 @@ class SeriesSearch:
         # The larger the unit, the nearer the limits, and the likelier that a tap exceeds one.
         return max(gaps, key=lambda gap: (gap[1] - gap[0]) * sum(gap) ** 3, default=None)
 
-    def _index_below_stop(self, names: list[str], kw: float, failure: Failure) -> int:
+    def _index_below_stop(
+        self, names: list[str], stop: CapacityLimit | None, whole_kw: list[float], as_verdict: bool
+    ) -> int:
         """A smaller size that fails the steps which stop the unit, or 0.
 
         Those steps are the likeliest to fail before a tap moves, and cost little to solve alone.
-        Another size may reach them with other taps, so only a whole run counts as its failure.
+        Taps and stored energy may reach them otherwise, so only a whole run counts as a failure.
         """
-        if len(failure.steps) == 1 or (kw, failure.steps) in self._searched:
+        if not (kw := whole_kw[-1]) or stop is None or stop.step == NO_STEP or stop.condition:
+            return 0
+        state = self._whole[kw, as_verdict].state
+        start = first_steps(self._circuit, self._base, state, by_controls=True)[stop.step]
+        steps = range(start, stop.step + 1)
+        if len(steps) == 1 or (kw, steps) in self._searched:
             return 0  # the screening has searched each step from the base case's taps
-        self._searched.add((kw, failure.steps))
+        self._searched.add((kw, steps))
         held: dict[float, SeriesOutcome] = {}
-        first = [self._index_below(share * kw) for share in _FIRST_SHARES]
-        affordable = _MOST_HORIZONS * len(self._base.state) // len(failure.steps)
+        first = [self._index_below(share * kw) + 1 for share in _FIRST_SHARES]
+        affordable = _MOST_HORIZONS * len(self._base.state) // len(steps)
         for _ in range(min(affordable, _MOST_PART_RUNS)):
             if not (index := first.pop() if first else self._index_at_limit(held)):
                 break
             size_kw = float(self._sizes_kw[index])
             unit = self._unit(size_kw)
-            held[size_kw] = run_series(self._circuit, self._base, [unit], False, failure.steps)
+            held[size_kw] = run_series(self._circuit, self._base, [unit], False, steps)
             if not held[size_kw].failures.keys().isdisjoint(names):
                 return index
         return 0

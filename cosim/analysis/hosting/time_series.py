@@ -110,7 +110,7 @@ def run_series(
     failing = statistics.any_failing.copy()
     if unsolved is not None:
         failures[UNSOLVED], failing[unsolved] = (UNSOLVED, hunting, unsolved), True
-    first = _first_steps(circuit, base, statistics.state)
+    first = first_steps(circuit, base, statistics.state)
     for step in np.flatnonzero(failing).tolist():
         failing[first[step] : step] = True
     return SeriesOutcome(
@@ -190,11 +190,16 @@ def _failures(
     return found
 
 
-def _first_steps(circuit: Circuit, base: BaseCase, state: Floats) -> list[int]:
-    """For each step, the latest start from the base case's state that reproduces it."""
+def first_steps(
+    circuit: Circuit, base: BaseCase, state: Floats, by_controls: bool = False
+) -> list[int]:
+    """For each step, the latest start from the base case's state that reproduces it.
+
+    `by_controls` heeds only taps and capacitors, and not a state such as a battery's charge.
+    """
     steps = np.arange(len(state))
     starts_alike = np.r_[True, (state == base.state).all(axis=1)[:-1]]
-    starts_alike[1:] &= not circuit.feeder.stateful
+    starts_alike[1:] &= by_controls or not circuit.feeder.stateful
     starts_alike[list(circuit.fresh_starts)] = True
     first = np.maximum.accumulate(np.where(starts_alike, steps, 0))
     return first[np.maximum(steps + 1 - window_steps(base.constraints.allowances), 0)].tolist()

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from rich import box
 from rich.cells import cell_len
@@ -40,7 +41,7 @@ class FittedTable:
             yield table
 
     def _groups(self, room: int) -> Iterator[list[int]]:
-        least = [self._least_width(k) + _GAP for k in range(len(self.headers))]
+        least = [width + _GAP for width in self._least_widths]
         columns = [0]
         for k in range(1, len(least)):
             if len(columns) > 1 and sum(least[j] for j in (*columns, k)) > room:
@@ -51,7 +52,7 @@ class FittedTable:
 
     def _widths(self, columns: list[int], room: int) -> list[int]:
         """The widest columns wrap first."""
-        least = [self._least_width(k) for k in columns]
+        least = [self._least_widths[k] for k in columns]
         widths = [
             max(1, *map(cell_len, (self.headers[k], *(row[k] for row in self.rows))))
             for k in columns
@@ -61,7 +62,12 @@ class FittedTable:
             widths[max(wrappable, key=widths.__getitem__)] -= 1
         return widths
 
-    def _least_width(self, column: int) -> int:
-        header, cells = self.headers[column], [row[column] for row in self.rows]
-        whole = cells if header in self.numeric else " ".join(cells).split()
-        return min(max(1, *map(cell_len, (*header.split(), *whole, ""))), _LONGEST_WORD)
+    @cached_property
+    def _least_widths(self) -> list[int]:
+        """Text wraps between words. A figure stays whole."""
+        widths = []
+        for k, header in enumerate(self.headers):
+            cells = [row[k] for row in self.rows]
+            whole = cells if header in self.numeric else " ".join(cells).split()
+            widths.append(max([1, *map(cell_len, (*header.split(), *whole))]))
+        return [min(width, _LONGEST_WORD) for width in widths]
