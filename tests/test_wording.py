@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from support import ROOT, WEATHER, hours, series, study, two_bus
 
+import cosim
 from cosim.cli.display.results import show_results
 from cosim.model.wording import counted, energy
 from cosim.optimize.highs import SolverStatus, quiet_highs, run, watched
@@ -59,6 +60,16 @@ def test_that_is_said_even_where_more_fits_than_the_load(run, feeder):
     )
     results = run(asked, report=False)
     assert results.summary["installed_kw"] > 190 and "source stands at 1.050" in advice(results)
+
+
+def test_headroom_that_an_unfinished_search_left_unused_does_not_hide_the_cause(run, feeder):
+    folder = run(most(feeder(two_bus(pu=1.0499))), report=False).path
+    sites = pd.read_csv(folder / "headroom.csv")
+    sites.assign(headroom_kw=sites["max_kw"]).to_csv(folder / "headroom.csv", index=False)
+    stored = cosim.open_results(folder)
+    assert advice(stored) is None
+    stored.summary["stop_reason"] = "max_rounds"
+    assert "source stands at 1.050 pu" in advice(stored)
 
 
 def test_a_small_rating_is_named_with_its_remedy(run, feeder):

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 _LITTLE = 0.1  # of the bare feeder's peak demand
 _NO_ROOM_PU, _LITTLE_ROOM_PU = 0.005, 0.015  # the second counts if the source has none
 _BOUNDS = ("max_kw", "penetration_max")
+_CUT_SHORT = ("max_rounds", "time_budget")
 _REMEDIES = {
     "voltage": "`cosim upgrade` prices other taps, regulator settings and conductors",
     "loading": "Check its rating; `cosim upgrade` prices a larger one",
@@ -53,7 +54,9 @@ def _stops(results: "Results") -> tuple[pd.DataFrame, float, Sequence[str]]:
     if (sites := results.headroom).empty:
         return nothing, 0.0, []
     sites = sites[sites["round"] == (summary["best_round"] or sites["round"].max())]
-    stopped = sites[sites["kw"] + sites["headroom_kw"] < 0.999 * sites["max_kw"]]
+    # A search that was cut short has not shown that the linear model's headroom is there.
+    room_kw = 0.0 if summary.get("stop_reason") in _CUT_SHORT else sites["headroom_kw"]
+    stopped = sites[sites["kw"] + room_kw < 0.999 * sites["max_kw"]]
     is_bounded = any("max_total_kw" in own or "max_sites" in own for own in summary["limited_by"])
     is_bounded |= 2 * len(stopped) < len(sites)
     return nothing if is_bounded else stopped, summary["installed_kw"], [*results.design["control"]]
